@@ -1,0 +1,1 @@
+"""Money, tariffs, metering, session states, card lists and the ledger."""

@@ -1,0 +1,1 @@
+"""The card-reader service for the billing unit of an EV charging pile."""

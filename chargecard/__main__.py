@@ -1,0 +1,3 @@
+from chargecard.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The HTTP API, its Python client and the diagnostic page."""

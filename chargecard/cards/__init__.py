@@ -1,0 +1,1 @@
+"""Card and SAM applications, independent of any reader."""

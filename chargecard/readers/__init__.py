@@ -1,0 +1,1 @@
+"""One Reader contract, and one driver per reader family."""

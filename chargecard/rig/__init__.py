@@ -1,0 +1,1 @@
+"""Scenarios, conformance checks and seeded fault runs."""

@@ -1,0 +1,1 @@
+"""Card presence, payment schemes, the pile and its recovery."""

@@ -1,0 +1,1 @@
+"""Emulated readers, virtual cards and SAMs, and their faults."""

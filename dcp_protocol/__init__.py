@@ -1,0 +1,1 @@
+"""The ZLG600A-DCP wire protocol."""
