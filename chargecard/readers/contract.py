@@ -4,12 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from chargecard.clock import Clock, SystemClock
 from chargecard.errors import Failure
 from dcp_protocol.port import Port
 from dcp_protocol.trace import Trace
+
+if TYPE_CHECKING:
+    from chargecard.readers.pcsc.backend import Backend
 
 
 class ReaderError(Failure):
@@ -149,9 +152,11 @@ class ReaderConfig:
 class Wiring:
     """What a driver is given of the outside world.
 
-    `open_port(name, baud)` replaces the real serial port, for a simulated line.
+    `open_port(name, baud)` replaces the real serial port, for a simulated line, and
+    `open_pcsc()` the system's PC/SC service.
     """
 
     clock: Clock = field(default_factory=SystemClock)
     trace: Trace | None = None
     open_port: Callable[[str, int], Port] | None = None
+    open_pcsc: "Callable[[], Backend] | None" = None
