@@ -1,0 +1,1 @@
+"""Explains captured bytes, field by field."""

@@ -1,0 +1,89 @@
+"""What every driver would repeat: checking settings, opening the port, translating errors."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TypeVar
+
+from chargecard.errors import UsageError
+from chargecard.readers.contract import (
+    OutcomeUnknown,
+    Reader,
+    ReaderConfig,
+    ReaderError,
+    ReaderOffline,
+    Unsupported,
+    Wiring,
+)
+from dcp_protocol import errors
+from dcp_protocol.port import Port
+from dcp_protocol.serial_port import SerialPort
+
+_T = TypeVar("_T", str, int, bool)
+
+
+def check_settings(config: ReaderConfig, options: Collection[str], bauds: Collection[int]) -> None:
+    """Refuse an option or a baud rate that the driver does not have."""
+    for key in config.options:
+        if key not in options:
+            known = f"its options are {', '.join(options)}" if options else "it has none"
+            raise UsageError(f"reader: the {config.driver} driver has no option {key!r}; {known}")
+    if config.baud is not None and config.baud not in bauds:
+        cure = f"use one of {', '.join(map(str, bauds))}" if bauds else "leave it out"
+        raise UsageError(f"reader.baud: the {config.driver} driver has no {config.baud}; {cure}")
+
+
+def option(config: ReaderConfig, key: str, default: _T, allowed: Collection[_T]) -> _T:
+    """One option, of its default's type. `allowed` may be a range."""
+    value = config.options.get(key, default)
+    if isinstance(value, type(default)) and type(value) is type(default) and value in allowed:
+        return value
+    if isinstance(allowed, range):
+        wanted = f"a whole number from {allowed[0]} to {allowed[-1]}"
+    else:
+        wanted = "one of " + ", ".join(str(choice).lower() for choice in allowed)
+    raise UsageError(f"reader.{key}: {value!r} is not allowed; use {wanted}")
+
+
+def open_port(config: ReaderConfig, wiring: Wiring, default_baud: int) -> Port:
+    """Open the real or the simulated line, or raise `ReaderOffline`."""
+    with translated():
+        return (wiring.open_port or SerialPort.open)(config.port, config.baud or default_baud)
+
+
+@contextmanager
+def connecting(port: Port, config: ReaderConfig) -> Iterator[None]:
+    """Wrap the first exchanges: if they fail, the port is closed and the reader is offline."""
+    try:
+        yield
+    except BaseException as error:
+        port.close()
+        if isinstance(error, errors.DcpError | ReaderError):
+            raise ReaderOffline(f"{config.port}: {error}") from error
+        raise
+
+
+@contextmanager
+def translated(
+    statuses: Mapping[int, type[ReaderError]] | None = None,
+    otherwise: type[ReaderError] = ReaderError,
+) -> Iterator[None]:
+    """Turn a link's errors into the contract's. The original stays as `__cause__`.
+
+    A failure status becomes its class in `statuses`, or else `otherwise`.
+    """
+    try:
+        yield
+    except errors.StatusError as error:
+        raise (statuses or {}).get(error.status, otherwise)(str(error)) from error
+    except (errors.PortError, errors.NoReply) as error:
+        raise ReaderOffline(str(error)) from error
+    except errors.OutcomeUnknown as error:
+        raise OutcomeUnknown(str(error)) from error
+    except errors.DcpError as error:
+        raise ReaderError(str(error)) from error
+
+
+def check_sam_slot(reader: Reader, slot: int) -> None:
+    if not 1 <= slot <= reader.sam_slots:
+        slots = f"use 1 to {reader.sam_slots}" if reader.sam_slots else "it has none"
+        raise Unsupported(f"this reader has no SAM slot {slot}; {slots}")
