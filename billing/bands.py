@@ -1,0 +1,105 @@
+"""Price bands, and the timetable that says which one applies when."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+from functools import cached_property
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from billing.times import DAY_MS, local_time
+
+MONTHS = frozenset(range(1, 13))
+WEEKDAYS = frozenset(range(1, 8))  # ISO: Monday is 1
+
+
+@dataclass(frozen=True)
+class Band:
+    """Prices in yuan per kWh."""
+
+    name: str
+    electricity: Decimal
+    service: Decimal
+
+    @property
+    def price(self) -> Decimal:
+        return self.electricity + self.service
+
+
+class Period(NamedTuple):
+    from_minute: int
+    band: str
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The periods, in order of time, of the days that are in these months and on these weekdays."""
+
+    periods: tuple[Period, ...]
+    months: frozenset[int] = MONTHS
+    weekdays: frozenset[int] = WEEKDAYS
+
+
+@dataclass(frozen=True)
+class Rates:
+    """One version of a tariff. The first schedule that covers a day replaces `periods` on it."""
+
+    bands: tuple[Band, ...]
+    periods: tuple[Period, ...]
+    schedules: tuple[Schedule, ...] = ()
+
+    @cached_property
+    def by_name(self) -> dict[str, Band]:
+        return {band.name: band for band in self.bands}
+
+    @cached_property
+    def in_use(self) -> tuple[Band, ...]:
+        """The bands that some day has, cheapest first."""
+        names = {period.band for periods in self._days.values() for period in periods}
+        used = (band for band in self.bands if band.name in names)
+        return tuple(sorted(used, key=lambda band: band.price))
+
+    @cached_property
+    def _days(self) -> dict[tuple[int, int], tuple[Period, ...]]:
+        return {
+            (month, weekday): schedule.periods
+            for schedule in (Schedule(self.periods), *reversed(self.schedules))
+            for month in schedule.months
+            for weekday in schedule.weekdays
+        }
+
+    def band_at(self, at_ms: int, zone: ZoneInfo) -> str:
+        return self._period_at(local_time(at_ms, zone))[0]
+
+    def spans(self, from_ms: int, to_ms: int, zone: ZoneInfo) -> Iterator[tuple[str, int]]:
+        """Cut a stretch of real time into (band, milliseconds)."""
+        while from_ms < to_ms:
+            local = local_time(from_ms, zone)
+            band, left_ms = self._period_at(local)
+            end_ms = _until_clocks_change(from_ms, min(from_ms + left_ms, to_ms), local, zone)
+            yield band, end_ms - from_ms
+            from_ms = end_ms
+
+    def _period_at(self, local: datetime) -> tuple[str, int]:
+        """The band, and the milliseconds on the clock face until the next period or midnight."""
+        periods = self._days[local.month, local.isoweekday()]
+        minute = local.hour * 60 + local.minute
+        following = bisect_right(periods, minute, key=lambda period: period.from_minute)
+        end_ms = periods[following].from_minute * 60_000 if following < len(periods) else DAY_MS
+        now_ms = (minute * 60 + local.second) * 1000 + local.microsecond // 1000
+        # Before the day's first period the index is -1: its last one runs past midnight.
+        return periods[following - 1].band, end_ms - now_ms
+
+
+def _until_clocks_change(from_ms: int, to_ms: int, local: datetime, zone: ZoneInfo) -> int:
+    """The first moment with another UTC offset than `local`, or `to_ms` if there is none."""
+    offset = local.utcoffset()
+
+    def changed(at_ms: int) -> bool:
+        return local_time(at_ms, zone).utcoffset() != offset
+
+    if not changed(to_ms - 1):
+        return to_ms
+    return from_ms + bisect_right(range(from_ms, to_ms), False, key=changed)

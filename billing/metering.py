@@ -1,0 +1,277 @@
+"""From meter readings to energy per band, whatever the meter, the controller and the clock do.
+
+A reading is explained in the first of these ways that fits:
+
+1. It continues the track being billed, or one that a reset or jump interrupted, within the power
+   limit. Of several, the one that bills least is taken.
+2. It lies among values already passed, so it is stale. If it lies within the last rise, that rise
+   may have been a spike instead, and is taken back until the meter gets there again.
+3. It is a new base: the meter fell or jumped, and the gap is not billed.
+
+A jump is billed after all if the next readings bear it out and a delay in delivery explains it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from enum import StrEnum
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from billing.tariff import Tariff
+from billing.timeline import Timeline
+from billing.tracks import Track
+
+_SLACK_DWH = 1000
+_LATE_MS = 60_000  # how late a reading may have been with no silence to show for it
+_YOUNG_RISES = 3  # a new base with no more rises than this may still be a glitch
+_KEPT_TRACKS = 3
+
+
+class Flag(StrEnum):
+    CLOCK_UNTRUSTED = "clock_untrusted"
+    METER_FELL = "meter_fell"
+    METER_JUMPED = "meter_jumped"
+    METER_REBASED = "meter_rebased"
+    METER_WRAPPED = "meter_wrapped"
+    READINGS_LATE = "readings_late"
+
+
+@dataclass(frozen=True)
+class MeterRules:
+    max_power_kw: int | Decimal
+    wrap_dwh: int | None = None  # the value at which the meter shows 0 again
+
+    def most_dwh(self, elapsed_ms: int) -> int:
+        """What the pile can deliver in this time."""
+        numerator, denominator = self.max_power_kw.as_integer_ratio()
+        return numerator * elapsed_ms // (360 * denominator)
+
+    def distance_dwh(self, from_dwh: int, to_dwh: int) -> int | None:
+        """How far the meter turns from one value to another; None if it cannot."""
+        if to_dwh >= from_dwh:
+            return to_dwh - from_dwh
+        if self.wrap_dwh and from_dwh <= self.wrap_dwh:
+            return self.wrap_dwh - from_dwh + to_dwh
+        return None
+
+
+class _Jump(NamedTuple):
+    """A rise that came too fast, and the most that late delivery could explain at that time."""
+
+    rise_dwh: int
+    room_dwh: int
+    duration_ms: int
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    start_dwh: int
+    last_dwh: int  # the last reading, believed or not
+    timeline: Timeline
+    track: Track
+    before: Track | None = None  # `track` before its last rise
+    others: tuple[Track, ...] = ()  # interrupted tracks, latest first
+    jump: _Jump | None = None  # from others[0] to the base of `track`
+    flags: tuple[str, ...] = ()
+
+    @classmethod
+    def begin(cls, meter_dwh: int, at_ms: int) -> "Usage":
+        usage = cls(meter_dwh, meter_dwh, Timeline.begin(at_ms), Track(meter_dwh))
+        return usage if usage.timeline.trusted else usage._flag(Flag.CLOCK_UNTRUSTED)
+
+    @property
+    def meter_dwh(self) -> int:
+        """The believed meter value. A new base is believed once a reading has risen from it."""
+        return (self.others[0] if self.others and not self.track.rises else self.track).meter_dwh
+
+    @property
+    def energy_dwh(self) -> int:
+        """The energy to bill. It falls when a later reading shows an earlier one to be wrong."""
+        return self.track.energy_dwh
+
+    @property
+    def band_dwh(self) -> Mapping[str, Fraction]:
+        return self.track.band_dwh
+
+    @property
+    def at_ms(self) -> int:
+        return self.timeline.at_ms
+
+    @property
+    def duration_ms(self) -> int:
+        return self.timeline.duration_ms
+
+    def advance(
+        self, meter_dwh: int, at_ms: int, elapsed_ms: int, tariff: Tariff, rules: MeterRules
+    ) -> "Usage":
+        """Take a reading at wall time `at_ms`, `elapsed_ms` of monotonic time after the last."""
+        now, band = self.timeline.advance(at_ms, max(elapsed_ms, 0), tariff)
+        cheapest = tariff.rates_at(now.began_ms).in_use[0].name
+        reading = _Reading(meter_dwh, now, band or cheapest, rules)
+        usage = (
+            self._as_burst(reading)
+            or self._as_rise(reading)
+            or self._as_stale(reading)
+            or self._as_new_base(reading)
+        )
+        usage = replace(usage, last_dwh=meter_dwh, timeline=now)
+        return usage if band else usage._flag(Flag.CLOCK_UNTRUSTED)
+
+    def _as_burst(self, reading: "_Reading") -> "Usage | None":
+        if self.jump is None:
+            return None
+        origin, rules = self.others[0], reading.rules
+        rise_dwh = rules.distance_dwh(origin.meter_dwh, reading.meter_dwh)
+        if rise_dwh is None or rise_dwh < self.jump.rise_dwh:
+            return None
+        waited_ms = reading.now.duration_ms - self.jump.duration_ms
+        if rise_dwh > self.jump.room_dwh + rules.most_dwh(waited_ms):
+            return None
+        # The rest of the burst may use the rest of the room.
+        lead_dwh = max(self.jump.room_dwh - _SLACK_DWH, 0)
+        origin = replace(origin, since_ms=self.jump.duration_ms, lead_dwh=lead_dwh)
+        track = origin.rise(reading.meter_dwh, rise_dwh, reading.now, reading.band)
+        usage = replace(self, track=track, before=origin, others=self.others[1:], jump=None)
+        return usage._flag(Flag.READINGS_LATE)
+
+    def _as_rise(self, reading: "_Reading") -> "Usage | None":
+        origin, rise_dwh = self.track, reading.rise_from(self.track)
+        for other in self._rivals(reading, rise_dwh):
+            other_dwh = reading.rise_from(other)
+            if other_dwh is None:
+                fall_dwh = reading.fall_from(other)
+                if fall_dwh is not None and rise_dwh is not None and fall_dwh < rise_dwh:
+                    return self._flag(Flag.METER_FELL)  # a stale reading of the other track
+            elif rise_dwh is None or other.energy_dwh + other_dwh <= origin.energy_dwh + rise_dwh:
+                origin, rise_dwh = other, other_dwh
+        if rise_dwh is None:
+            return None
+        track = origin.rise(reading.meter_dwh, rise_dwh, reading.now, reading.band)
+        if origin is not self.track:
+            others = [self.track] if self.track.rises else []
+            others += [other for other in self.others if other is not origin]
+            usage = replace(self, track=track, before=origin, others=tuple(others), jump=None)
+        else:
+            usage = replace(self, track=track, before=origin if rise_dwh else self.before)
+            if rise_dwh and self.others and not origin.rises:
+                usage = usage._flag(Flag.METER_REBASED)
+        wrapped = reading.meter_dwh < origin.meter_dwh
+        return usage._flag(Flag.METER_WRAPPED) if wrapped else usage
+
+    def _rivals(self, reading: "_Reading", rise_dwh: int | None) -> tuple[Track, ...]:
+        """The interrupted tracks that may explain this reading instead."""
+        if not self.others:
+            return ()
+        if rise_dwh is None:
+            # Time makes any higher value plausible on an old track: a stale reading is not that.
+            fall_dwh = reading.fall_from(self.track)
+            return tuple(
+                other
+                for other in self.others
+                if fall_dwh is None or (reading.rise_from(other) or 0) < fall_dwh
+            )
+        # A new meter that has counted steadily up to the old one's value is not the old one.
+        if self.track.rises > _YOUNG_RISES and rise_dwh <= self.track.counted_dwh:
+            return ()
+        return self.others
+
+    def _as_stale(self, reading: "_Reading") -> "Usage | None":
+        fall_dwh = reading.fall_from(self.track)
+        if fall_dwh is None:
+            known = any(reading.fall_from(other) is not None for other in self.others)
+            return self._flag(Flag.METER_FELL) if known and reading.meter_dwh else None
+        usage = self._flag(Flag.METER_FELL)
+        if self.before is None or reading.meter_dwh == 0:  # 0 is a reset, not the end of a spike
+            return replace(usage, before=None)
+        rise_dwh = self.track.energy_dwh - self.before.energy_dwh - fall_dwh
+        # The value before the rise, seen once more, is only a repeated request.
+        if rise_dwh < 0 or (rise_dwh == 0 and reading.meter_dwh != self.last_dwh):
+            return usage
+        track = self.before.rise(reading.meter_dwh, rise_dwh, reading.now, reading.band)
+        lead_dwh = self.track.lead_dwh + fall_dwh
+        return replace(usage, track=replace(track, since_ms=self.track.since_ms, lead_dwh=lead_dwh))
+
+    def _as_new_base(self, reading: "_Reading") -> "Usage":
+        # A base that nothing rose from was a glitch, and is forgotten.
+        glitch = self.others and not self.track.rises
+        others = self.others if glitch else (self.track, *self.others)[:_KEPT_TRACKS]
+        origin, now = others[0], reading.now
+        rise_dwh = reading.meter_dwh - origin.meter_dwh
+        track = self.track.rebase(reading.meter_dwh, now)
+        jump = reading.jump_from(origin)
+        usage = replace(self, track=track, before=None, others=others, jump=jump)
+        return usage._flag(Flag.METER_JUMPED if rise_dwh > 0 else Flag.METER_FELL)
+
+    def _flag(self, flag: Flag) -> "Usage":
+        if flag in self.flags:
+            return self
+        return replace(self, flags=tuple(sorted((*self.flags, flag.value))))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The stored form. Ledgers hold it for ever: change it only under a new `v`."""
+        tracks = (self.track, *self.others)
+        billed = (band for track in (*tracks, self.before) if track for band in track.band_dwh)
+        bands = list(dict.fromkeys((*billed, *self.timeline.band_ms)))
+        return {
+            "v": 1,
+            "start": self.start_dwh,
+            "last": self.last_dwh,
+            "time": self.timeline.to_list(),
+            "bands": bands,
+            "tracks": [track.to_list(bands) for track in tracks],
+            "before": self.before.to_list(bands) if self.before else None,
+            "jump": list(self.jump) if self.jump else None,
+            "flags": list(self.flags),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Usage":
+        if stored["v"] != 1:
+            raise ValueError(f"usage format {stored['v']} is newer than this version can read")
+        track, *others = (Track.from_list(each, stored["bands"]) for each in stored["tracks"])
+        return cls(
+            stored["start"],
+            stored["last"],
+            Timeline.from_list(stored["time"]),
+            track,
+            Track.from_list(stored["before"], stored["bands"]) if stored["before"] else None,
+            tuple(others),
+            _Jump(*stored["jump"]) if stored["jump"] else None,
+            tuple(stored["flags"]),
+        )
+
+
+class _Reading(NamedTuple):
+    meter_dwh: int
+    now: Timeline
+    band: str
+    rules: MeterRules
+
+    def rise_from(self, track: Track) -> int | None:
+        """The rise, if the track can have got here within the power limit."""
+        rise_dwh = self.rules.distance_dwh(track.meter_dwh, self.meter_dwh)
+        most_dwh = self.rules.most_dwh(self.now.duration_ms - track.since_ms)
+        if rise_dwh is None or rise_dwh > track.lead_dwh + most_dwh + _SLACK_DWH:
+            return None
+        # On a meter that wraps every value is both ahead and behind: take the nearer.
+        fall_dwh = self.fall_from(track)
+        return None if fall_dwh and fall_dwh < rise_dwh else rise_dwh
+
+    def fall_from(self, track: Track) -> int | None:
+        """How far back this value is, if the track has passed through it."""
+        fall_dwh = self.rules.distance_dwh(self.meter_dwh, track.meter_dwh)
+        return fall_dwh if fall_dwh is not None and fall_dwh <= track.counted_dwh else None
+
+    def jump_from(self, track: Track) -> _Jump | None:
+        """The rise as a possible burst of late readings; None if no delay could explain it."""
+        rise_dwh = self.rules.distance_dwh(track.meter_dwh, self.meter_dwh)
+        # A backlog is no older than the longest silence, nor than the session.
+        backlog_ms = self.now.longest_gap_ms + self.now.duration_ms - track.since_ms
+        room_dwh = _SLACK_DWH + min(
+            self.rules.most_dwh(backlog_ms + _LATE_MS) + track.lead_dwh,
+            self.rules.most_dwh(self.now.duration_ms) - track.energy_dwh,
+        )
+        if rise_dwh is None or rise_dwh > room_dwh + self.rules.most_dwh(_LATE_MS):
+            return None
+        return _Jump(rise_dwh, room_dwh, self.now.duration_ms)

@@ -1,0 +1,107 @@
+"""The one place that decodes users' files: UTF-8 with or without a mark, UTF-16 and GBK."""
+
+import codecs
+import io
+import re
+import stat
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from billing.errors import InputError
+
+MAX_TOML_BYTES = 1 << 20
+
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_TOML_PLACE = re.compile(r"(.*) \(at (line \d+|end of document).*\)", re.DOTALL)
+
+
+@contextmanager
+def open_text(path: Path, max_bytes: int) -> Iterator[io.TextIOWrapper]:
+    """Open a user's file as text with its line ends made `\\n`, whatever it was saved as."""
+    with _open_bytes(path, max_bytes) as file:
+        encoding = _find_encoding(file, path)
+        file.seek(0)
+        with io.TextIOWrapper(file, encoding) as text:
+            yield text
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file, with its floats as Decimal."""
+    with open_text(path, MAX_TOML_BYTES) as file:
+        text = file.read()
+    try:
+        return tomllib.loads(text, parse_float=Decimal)
+    except tomllib.TOMLDecodeError as error:
+        match = _TOML_PLACE.fullmatch(str(error))
+        cause, place = match.groups() if match else (str(error), "somewhere")
+        raise InputError(
+            f"{path}, {place}: not valid TOML: {cause}{_toml_hint(text, place)}"
+        ) from None
+    except (ValueError, ArithmeticError, RecursionError):
+        raise InputError(f"{path}: a value is too long or too deeply nested; shorten it") from None
+
+
+def _toml_hint(text: str, place: str) -> str:
+    """The line itself is never shown: it may hold a key or a password."""
+    line = text.split("\n")[int(place[5:]) - 1] if place.startswith("line ") else ""
+    if re.search("[“”‘’＝，：\u3000\u00a0]", line):
+        return "; replace curly quotes, full-width punctuation and special spaces with plain ones"
+    if "\\" in line:
+        return "; put a Windows path in single quotes"
+    return '; write key = "value", with text in quotes'
+
+
+def _open_bytes(path: Path, max_bytes: int) -> BinaryIO:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path} is not a regular file; give the path of a saved file")
+        if status.st_size > max_bytes:
+            raise InputError(f"{path} is larger than the limit of {max_bytes >> 20} MiB")
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+def _find_encoding(file: BinaryIO, path: Path) -> str:
+    head = file.read(4096)
+    if head.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a workbook or an archive; save it as CSV or plain text")
+    for encoding in _likely_encodings(head):
+        if _decodes(file, encoding):
+            return encoding
+    raise InputError(f"{path} is not text in UTF-8, UTF-16 or GBK; save it as UTF-8")
+
+
+def _likely_encodings(head: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return (encoding,)
+    if 0 in head:  # UTF-16 without a mark: the high bytes of digits and punctuation
+        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be",)
+    return ("utf-8", "gb18030")
+
+
+def _decodes(file: BinaryIO, encoding: str) -> bool:
+    """Try the whole file, since its only Chinese may be in the last row."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    file.seek(0)
+    try:
+        while chunk := file.read(1 << 16):
+            if "\0" in decoder.decode(chunk):
+                return False
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True

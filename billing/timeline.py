@@ -1,0 +1,85 @@
+"""A session's time: how long it has spent in each band, and whether its clock can be trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from billing.tariff import Tariff
+from billing.times import DAY_MS
+
+_TRUSTED_MS = range(1_704_067_200_000, 7_258_118_400_000)  # the years 2024 to 2199
+_JITTER_MS = 2000
+_LONGEST_GAP_MS = 366 * DAY_MS  # bounds the work of cutting a gap into periods
+
+
+@dataclass(frozen=True, slots=True)
+class Timeline:
+    began_ms: int
+    at_ms: int
+    high_water_ms: int
+    duration_ms: int
+    longest_gap_ms: int
+    band_ms: Mapping[str, int]
+
+    @classmethod
+    def begin(cls, at_ms: int) -> "Timeline":
+        return cls(at_ms, at_ms, at_ms, 0, 0, {})
+
+    @property
+    def trusted(self) -> bool:
+        return self.at_ms in _TRUSTED_MS and self.at_ms >= self.high_water_ms - _JITTER_MS
+
+    def advance(self, at_ms: int, elapsed_ms: int, tariff: Tariff) -> tuple["Timeline", str | None]:
+        """The timeline at the next reading, and the band then: None if the clock was in doubt.
+
+        Time for which the clock cannot be trusted counts in the cheapest band.
+        """
+        rates = tariff.rates_at(self.began_ms)
+        steady = self._ran_steadily(at_ms, elapsed_ms)
+        if not steady:
+            trusted_ms = 0
+        elif self.trusted:
+            trusted_ms = elapsed_ms
+        else:
+            trusted_ms = min(max(at_ms - self.high_water_ms, 0), elapsed_ms)
+        band_ms = dict(self.band_ms)
+        if trusted_ms < elapsed_ms:
+            cheapest = rates.in_use[0].name
+            band_ms[cheapest] = band_ms.get(cheapest, 0) + elapsed_ms - trusted_ms
+        band = None
+        for band, span_ms in rates.spans(at_ms - trusted_ms, at_ms, tariff.zone):
+            band_ms[band] = band_ms.get(band, 0) + span_ms
+        timeline = Timeline(
+            self.began_ms,
+            at_ms,
+            max(self.high_water_ms, at_ms),
+            self.duration_ms + elapsed_ms,
+            max(self.longest_gap_ms, elapsed_ms),
+            band_ms,
+        )
+        if not (steady and self.trusted):
+            return timeline, None
+        return timeline, band or rates.band_at(at_ms, tariff.zone)
+
+    def _ran_steadily(self, at_ms: int, elapsed_ms: int) -> bool:
+        step_ms = abs(at_ms - self.at_ms - elapsed_ms)
+        return (
+            self.at_ms in _TRUSTED_MS
+            and at_ms in _TRUSTED_MS
+            and elapsed_ms <= _LONGEST_GAP_MS
+            and step_ms <= _JITTER_MS + elapsed_ms // 1000  # NTP slews by up to 0.05 %
+        )
+
+    def to_list(self) -> list[Any]:
+        times = [self.began_ms, self.at_ms, self.high_water_ms]
+        return [
+            *times,
+            self.duration_ms,
+            self.longest_gap_ms,
+            list(map(list, self.band_ms.items())),
+        ]
+
+    @classmethod
+    def from_list(cls, stored: list[Any]) -> "Timeline":
+        began_ms, at_ms, high_water_ms, duration_ms, longest_gap_ms, band_ms = stored
+        return cls(began_ms, at_ms, high_water_ms, duration_ms, longest_gap_ms, dict(band_ms))
