@@ -57,3 +57,7 @@ class StatusError(DcpError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+class PortLost(PortError, OutcomeUnknown):
+    """The port went while a command that is not harmless was under way. It may have run."""
