@@ -101,6 +101,11 @@ class Bay:
             self.deactivate()
             self.card = card
             self.changes += 1
+            self.notify()
+
+    def notify(self) -> None:
+        """Wake whatever serves this bay, after a change made from outside its thread."""
+        with self.lock:
             for listener in self.on_change:
                 listener()
 

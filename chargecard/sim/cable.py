@@ -30,9 +30,9 @@ _MAX_QUEUED = 1000
 class Watcher(Protocol):
     """Sees the line as the host does."""
 
-    def host_sent(self, data: bytes, now: float) -> None: ...
+    def host_sent(self, frame: bytes, intent: Intent | None) -> None: ...
 
-    def host_got(self, data: bytes, now: float, *, intact: bool) -> None: ...
+    def host_got(self, data: bytes, *, intact: bool) -> None: ...
 
     def complain(self, kind: Complaint, detail: str) -> None:
         """The reader rejected something that no fault had touched."""
@@ -89,18 +89,27 @@ class Cable:
     def receive(self, data: bytes, now: float) -> None:
         if not self.plugged or not data:
             return
-        if self.watcher:
-            self.watcher.host_sent(data, now)
-        fault = self._faults.begin_exchange(lambda: self._intent(data)) if self._faults else None
+        begun = b""
+        if self._serial and self._serial.buffer and not self._command_touched:
+            begun = bytes(self._serial.buffer)
+        frame = begun + data
+        fault = None
+        if self._faults:
+            fault = self._faults.on_line(lambda: self._intent(frame), continued=bool(begun))
         if fault is not None and fault.kind in _BEFORE_THE_READER:
             self._command_touched = True
-            self._strike_command(fault, data, now)
+            if self._serial and begun:
+                self._serial.buffer.clear()
+            self._strike_command(fault, frame, now)
         else:
             self._reply_fault = fault or self._reply_fault
             if not self._to_reader and not (self._serial and self._serial.buffer):
                 self._command_touched = False
             self._to_reader.append((now, data))
         self._deliver(now)
+        unfinished = self._serial and self._serial.buffer and not self._command_touched
+        if self.watcher and not unfinished:
+            self.watcher.host_sent(frame, self._intent(frame))
 
     def transmit(self, now: float) -> bytes:
         if self._unplugged_until is not None:
@@ -120,7 +129,7 @@ class Cable:
             due += self._to_host.popleft()[1]
         if due:
             if self.watcher:
-                self.watcher.host_got(due, now, intact=not self._reply_touched)
+                self.watcher.host_got(due, intact=not self._reply_touched)
             self._reply_touched = self._reply_touched and bool(self._to_host)
         return due
 
@@ -166,7 +175,7 @@ class Cable:
         else:
             pieces = _mangle(fault, reply, now)
             self._to_host.extend(pieces)
-            self._reply_touched = self._reply_touched or bool(pieces)
+            self._reply_touched |= bool(pieces) and fault.kind != FaultKind.REPLY_SPLIT
 
     def _count(self, fault: Fault) -> None:
         if self._faults:

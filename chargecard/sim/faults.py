@@ -139,14 +139,14 @@ class Faults:
         self.fired: Counter[FaultKind] = Counter()
         self.exchanges = 0
         self._bay = bay
-        self._serial = serial
+        self.serial = serial
         self._on_line: list[_Armed] = []
         self._on_card: list[_Armed] = []
         bay.interfere = self._interfere
 
     def inject(self, fault: Fault) -> None:
         on_line = fault.kind in LINE_FAULTS
-        if on_line and not self._serial:
+        if on_line and not self.serial:
             raise UsageError(
                 f"fault: {fault.kind} needs a serial line; use one of {', '.join(CARD_FAULTS)}"
             )
@@ -164,13 +164,18 @@ class Faults:
     def pending(self) -> list[Fault]:
         return [armed.fault for armed in self._on_line + self._on_card]
 
-    def begin_exchange(self, intent: Callable[[], Intent | None]) -> Fault | None:
-        """Count a frame from the host, and return the line fault for it. The line fires that."""
-        self.exchanges += 1
+    def on_line(self, intent: Callable[[], Intent | None], *, continued: bool) -> Fault | None:
+        """Count a frame from the host, and return the line fault for it. The line fires that.
+
+        A frame that comes in pieces counts at its first, but shows its intent only at its last.
+        """
+        self.exchanges += not continued
         if not self._on_line:
             return None
         asked = intent() if any(armed.fault.selective for armed in self._on_line) else None
-        return self._choose(self._on_line, lambda fault: fault.selects(asked))
+        return self._choose(
+            self._on_line, lambda fault: fault.selects(asked) and (fault.selective or not continued)
+        )
 
     def _choose(self, waiting: list[_Armed], matches: Callable[[Fault], bool]) -> Fault | None:
         """One fault a command: another that is due as well strikes the next that it matches."""
@@ -189,7 +194,7 @@ class Faults:
         return chosen.fault
 
     def _interfere(self, operation: Operation, run: Callable[[], bytes]) -> bytes:
-        if not self._serial:
+        if not self.serial:
             self.exchanges += 1
         if not self._on_card:
             return run()
