@@ -237,6 +237,9 @@ def run(
     answer, status = transmit(connection, command)
     if status != OK:
         raise StatusError(op.label, status, describe_status(status))
+    if le and op is Op.READ_BINARY:
+        # A file may be longer than asked for, and a chip may insist, by 6Cxx, on sending it all.
+        answer = answer[:le]
     if le and len(answer) != le:
         raise MalformedAnswer(f"the answer to {op.label} has {len(answer)} bytes, not {le}")
     return answer

@@ -18,7 +18,7 @@ from chargecard.cards.crypto import SUITES, CipherName, Suite
 from chargecard.cards.fields import sized
 
 
-def _hex(value: object) -> bytes:
+def parse_hex(value: object) -> bytes:
     if isinstance(value, bytes):
         return value
     if isinstance(value, str):
@@ -30,14 +30,14 @@ def _hex(value: object) -> bytes:
 
 
 def _application(value: object) -> bytes:
-    name = _hex(value)
+    name = parse_hex(value)
     if len(name) != 2 and not 5 <= len(name) <= 16:
         raise ValueError("give a file ID of 2 bytes or an AID of 5 to 16 bytes")
     return name
 
 
 def _hex_number(value: object) -> object:
-    return int.from_bytes(_hex(value)) if isinstance(value, str) and value.strip() else value
+    return int.from_bytes(parse_hex(value)) if isinstance(value, str) and value.strip() else value
 
 
 def _transaction_type(value: object) -> object:
@@ -56,7 +56,7 @@ def _factor(value: object) -> str:
     if name in ("serial", "issuer"):
         return str(name)
     try:
-        return sized(_hex(value), 8, "factor").hex()
+        return sized(parse_hex(value), 8, "factor").hex()
     except ValueError:
         raise ValueError('a factor is "serial", "issuer" or 8 bytes of hex') from None
 
