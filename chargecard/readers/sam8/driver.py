@@ -1,0 +1,212 @@
+"""The `Reader` contract on a SAM8."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from chargecard.clock import Clock
+from chargecard.errors import UsageError
+from chargecard.readers import common
+from chargecard.readers.common import check_sam_slot, option, translated
+from chargecard.readers.contract import (
+    AuthenticationFailed,
+    Capability,
+    Card,
+    CardGone,
+    CardKind,
+    KeyType,
+    OutcomeUnknown,
+    Reader,
+    ReaderConfig,
+    ReaderError,
+    SamNotPowered,
+    Wiring,
+)
+from chargecard.readers.sam8 import values as v
+from chargecard.readers.sam8.frames import Basic, Checksum, Compact, Framing
+from chargecard.readers.sam8.module import DEFAULT_FRAMING, Sam8
+from dcp_protocol import errors
+from dcp_protocol.port import Port
+
+_OPTIONS = ("frame", "checksum", "channel", "type_b", "shanghai_keys", "sam_baud")
+_CHECKSUMS = {checksum.name.lower(): checksum for checksum in Checksum}
+_ACTIVATION_TRIES = 4
+_POLL_PAUSE_S = 0.02
+_SAK_MIFARE = 0x08
+_GET_CHALLENGE = bytes.fromhex("0084000004")
+
+
+@dataclass(frozen=True, slots=True)
+class _Settings:
+    framing: Framing
+    channel: int
+    modulations: tuple[v.Modulation, ...]
+    sam_bauds: tuple[int, ...]
+
+
+def _settings(config: ReaderConfig) -> _Settings:
+    common.check_settings(config, _OPTIONS, v.BAUD_CODES)
+    compact = option(config, "frame", "basic", ("basic", "compact")) == "compact"
+    if compact and "checksum" in config.options:
+        raise UsageError("reader.checksum: the compact frame has no choice of it; leave it out")
+    checksum = option(config, "checksum", DEFAULT_FRAMING.checksum.name.lower(), _CHECKSUMS)
+    shanghai = option(config, "shanghai_keys", False, (True, False))
+    modulations = [v.Modulation.TYPE_A_SHANGHAI if shanghai else v.Modulation.TYPE_A]
+    if option(config, "type_b", True, (True, False)):
+        modulations.append(v.Modulation.TYPE_B)
+    sam_baud = option(config, "sam_baud", 9600, v.SAM_BAUD_CODES)
+    return _Settings(
+        Compact() if compact else Basic(_CHECKSUMS[checksum]),
+        option(config, "channel", 1, v.MAPPED_CHANNELS),
+        tuple(modulations),
+        # ISO 7816 starts at 9600 baud, but many Chinese SAMs start at 38400.
+        (sam_baud,) if "sam_baud" in config.options else (9600, 38400),
+    )
+
+
+def check(config: ReaderConfig) -> None:
+    _settings(config)
+
+
+def connect(config: ReaderConfig, wiring: Wiring) -> Reader:
+    settings = _settings(config)
+    port = common.open_port(config, wiring, v.DEFAULT_BAUD)
+    with common.connecting(port, config):
+        wanted = config.baud or v.DEFAULT_BAUD
+        try:
+            module = _reach(port, wanted, settings, wiring)
+        except errors.LinkError:
+            if wanted == v.DEFAULT_BAUD:
+                raise
+            module = _reach(port, v.DEFAULT_BAUD, settings, wiring)  # where every restart leaves it
+            module.set_baud(wanted)
+        return Sam8Reader(module, settings, wiring.clock)
+
+
+def _reach(port: Port, baud: int, settings: _Settings, wiring: Wiring) -> Sam8:
+    port.set_baud(baud)
+    module = Sam8(port, baud=baud, framing=settings.framing, clock=wiring.clock, trace=wiring.trace)
+    module.status()
+    return module
+
+
+class Sam8Reader(Reader):
+    capabilities = frozenset({Capability.CPU_CARD, Capability.MIFARE, Capability.SAM})
+    sam_slots = v.SAM_SLOTS
+
+    def __init__(self, module: Sam8, settings: _Settings, clock: Clock) -> None:
+        self._module = module
+        self._channel = module.channel(settings.channel)
+        self._settings = settings
+        self._clock = clock
+        self._may_be_selected = True
+        self._loaded_key: bytes | None = None
+        self._opened: tuple[int, v.KeyRef] | None = None
+        self._switched_off: set[int] = set()
+
+    def version(self) -> str:
+        with translated():
+            status = self._module.status()
+        return f"SAM8 {status.version} (loader {status.loader_version}, made {status.made})"
+
+    def find_card(self, wait_ms: int = 0) -> Card | None:
+        deadline = self._clock.monotonic() + wait_ms / 1000
+        # A restart of the reader empties the key area, and shows as a lost card.
+        self._loaded_key = self._opened = None
+        with translated():
+            while True:
+                for modulation in self._settings.modulations:
+                    if card := self._activate(modulation):
+                        return card
+                left_s = deadline - self._clock.monotonic()
+                if left_s <= 0:
+                    return None
+                self._clock.sleep(min(left_s, _POLL_PAUSE_S))
+
+    def _activate(self, modulation: v.Modulation) -> Card | None:
+        for _ in range(_ACTIVATION_TRIES - 1):
+            with suppress(errors.OutcomeUnknown):
+                return self._activate_once(modulation)
+        return self._activate_once(modulation)
+
+    def _activate_once(self, modulation: v.Modulation) -> Card | None:
+        if self._may_be_selected:
+            self._channel.rf_off()
+        # Set each time: a restart brings back the 5 s after which the field goes off, and two
+        # searches need another command between them anyway.
+        self._channel.set_modulation(modulation, auto_sleep_ms=None)
+        self._may_be_selected = True
+        tag = self._channel.search()
+        if tag is None:
+            self._may_be_selected = False
+            return None
+        if not tag.takes_apdus:
+            return Card(tag.uid, CardKind.MIFARE if tag.sak & _SAK_MIFARE else CardKind.OTHER)
+        try:
+            ats = self._channel.cpu_init().ats
+        except errors.StatusError:
+            return None  # it has left
+        type_b = modulation is v.Modulation.TYPE_B
+        return Card(tag.uid, CardKind.TYPE_B if type_b else CardKind.TYPE_A, ats)
+
+    def card_apdu(self, apdu: bytes, *, harmless: bool = False) -> bytes:
+        with translated(otherwise=CardGone):
+            return self._channel.apdu(apdu, harmless=harmless)
+
+    def sam_power_on(self, slot: int) -> bytes:
+        check_sam_slot(self, slot)
+        *first, last = self._settings.sam_bauds
+        self._switched_off.discard(slot)
+        with translated(otherwise=SamNotPowered):
+            for baud in first:
+                with suppress(errors.StatusError):
+                    return self._module.sam_reset(slot, baud)
+            return self._module.sam_reset(slot, last)
+
+    def sam_power_off(self, slot: int) -> None:
+        """The firmware cannot cut a SAM's power. A reset makes it forget as much."""
+        check_sam_slot(self, slot)
+        with suppress(SamNotPowered):
+            self.sam_power_on(slot)
+        self._switched_off.add(slot)
+
+    def sam_apdu(self, slot: int, apdu: bytes, *, harmless: bool = False) -> bytes:
+        check_sam_slot(self, slot)
+        if slot in self._switched_off:
+            raise SamNotPowered(f"the SAM in slot {slot} is switched off; power it on")
+        with translated(otherwise=SamNotPowered):
+            try:
+                return self._module.sam_apdu(slot, apdu, harmless=harmless)
+            except errors.StatusError as error:
+                # The failure codes are undocumented, so ask the SAM: if it is dead this fails too.
+                self._module.sam_apdu(slot, _GET_CHALLENGE, harmless=True)
+                raise OutcomeUnknown(f"{error}, though the SAM has power; ask it") from error
+
+    def authenticate(self, block: int, key: bytes, key_type: KeyType = "A") -> None:
+        sector, reference = v.sector_and_block(block)[0], v.KeyRef(key_type)
+        loaded, self._loaded_key, self._opened = self._loaded_key, None, None
+        with translated():
+            if key != loaded:
+                self._channel.load_key(key)
+        with translated(otherwise=AuthenticationFailed):
+            # No command only authenticates, but any key that opens a sector may read its trailer.
+            self._channel.read_block(sector, v.sector_size(sector) - 1, reference)
+        self._loaded_key, self._opened = key, (sector, reference)
+
+    def read_block(self, block: int) -> bytes:
+        sector, index, key = self._in_open_sector(block)
+        with translated(otherwise=CardGone):
+            return self._channel.read_block(sector, index, key)
+
+    def write_block(self, block: int, data: bytes) -> None:
+        sector, index, key = self._in_open_sector(block)
+        with translated(otherwise=CardGone):
+            self._channel.write_block(sector, index, data, key, allow_trailer=True)
+
+    def _in_open_sector(self, block: int) -> tuple[int, int, v.KeyRef]:
+        sector, index = v.sector_and_block(block)
+        if self._opened is None or self._opened[0] != sector:
+            raise ReaderError(f"the sector of block {block} is not open; authenticate to it first")
+        return sector, index, self._opened[1]
+
+    def close(self) -> None:
+        self._module.close()
