@@ -32,6 +32,10 @@ class Period(NamedTuple):
     from_minute: int
     band: str
 
+    @property
+    def start(self) -> str:
+        return f"{self.from_minute // 60:02}:{self.from_minute % 60:02}"
+
 
 @dataclass(frozen=True)
 class Schedule:

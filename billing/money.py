@@ -40,6 +40,14 @@ def parse_wh(value: int | str | Decimal) -> int:
     return int(wh.quantize(_FINEST_WH, ROUND_DOWN) * 10)
 
 
+def parse_positive(text: str, expected: str) -> Decimal:
+    """Any other quantity that must be above zero. `expected` describes it for the error."""
+    number = _parse_number(text, MAX_YUAN, expected)
+    if not number:
+        raise InputError(f"it must be above 0; give {expected}")
+    return number
+
+
 def wh_number(dwh: int) -> int | float:
     """Watt-hours for JSON output only: an int where whole, else a number with one decimal."""
     return dwh / 10 if dwh % 10 else dwh // 10

@@ -4,10 +4,10 @@ import hashlib
 import json
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import time
+from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from billing.bands import MONTHS, WEEKDAYS, Band, Period, Rates, Schedule
 from billing.errors import InputError
 from billing.money import parse_money, quoted
-from billing.textfiles import read_toml
+from billing.textfiles import naming, read_toml
 from billing.times import local_time, parse_time
 
 MAX_PERIODS = 96
@@ -77,18 +77,18 @@ class Tariff:
 
 def load_tariff(path: Path) -> Tariff:
     document = read_toml(path)
-    with _at(str(path)):
+    with naming(str(path)):
         return parse_tariff(document)
 
 
 def parse_tariff(mapping: Mapping[str, Any]) -> Tariff:
     table = _table(mapping, ("timezone", "bands"), ("periods", "schedules", "changes"))
-    with _at("timezone"):
-        zone = _zone(table["timezone"])
+    with naming("timezone"):
+        zone = parse_zone(table["timezone"])
     first = _rates(table, Rates((), ()))
     changes: list[Change] = []
     for place, entry in _entries(table, "changes", MAX_CHANGES):
-        with _at(place):
+        with naming(place):
             fields = _table(entry, ("from",), _RATE_KEYS)
             from_ms = parse_time(str(fields["from"]), zone)
             if changes and from_ms <= changes[-1].from_ms:
@@ -116,15 +116,7 @@ def _rates_dict(rates: Rates) -> dict[str, Any]:
 
 
 def _period_dicts(periods: Sequence[Period]) -> list[dict[str, str]]:
-    return [{"from": f"{at // 60:02}:{at % 60:02}", "band": band} for at, band in periods]
-
-
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+    return [{"from": period.start, "band": period.band} for period in periods]
 
 
 def _fold(name: object) -> str:
@@ -158,7 +150,7 @@ def _entries(table: Mapping[str, Any], key: str, limit: int) -> list[tuple[str, 
     return [(f"{key}[{number}]", entry) for number, entry in enumerate(entries, 1)]
 
 
-def _zone(written: object) -> ZoneInfo:
+def parse_zone(written: object) -> ZoneInfo:
     name = str(written).strip()
     try:
         return ZoneInfo(name)
@@ -194,7 +186,7 @@ def _bands(table: object, earlier: Sequence[Band]) -> tuple[Band, ...]:
         name, key = str(written).strip(), _fold(written)
         if not (0 < len(name) <= 32 and name.isprintable()):
             raise InputError(f"bands: the name {quoted(name)} must be 1 to 32 printable characters")
-        with _at(f"bands.{name}"):
+        with naming(f"bands.{name}"):
             if key in seen:
                 raise InputError("it is given twice; keep one")
             seen.add(key)
@@ -210,10 +202,10 @@ def _band(name: str, written: object, earlier: Band | None) -> Band:
         fields = {"electricity": earlier.electricity, "service": earlier.service}
         fields |= _table(written, (), tuple(fields))
     else:
-        fields = {"service": 0} | _table(written, ("electricity",), ("service",))
+        fields = {"service": Decimal(0)} | _table(written, ("electricity",), ("service",))
     prices = {}
     for key, value in fields.items():
-        with _at(key):
+        with naming(key):
             prices[key] = parse_money(value)
             if prices[key] > MAX_PRICE:
                 raise InputError(f"{prices[key]} is above {MAX_PRICE}; give yuan per kWh")
@@ -223,7 +215,7 @@ def _band(name: str, written: object, earlier: Band | None) -> Band:
 def _periods(table: Mapping[str, Any], names: Mapping[str, str]) -> tuple[Period, ...]:
     periods: dict[int, Period] = {}
     for place, entry in _entries(table, "periods", MAX_PERIODS):
-        with _at(place):
+        with naming(place):
             fields = _table(entry, ("from", "band"), ())
             minute = _minute(fields["from"])
             if minute in periods:
@@ -249,7 +241,7 @@ def _schedules(table: Mapping[str, Any], names: Mapping[str, str]) -> tuple[Sche
     schedules = []
     covered: set[tuple[int, int]] = set()
     for place, entry in _entries(table, "schedules", MAX_SCHEDULES):
-        with _at(place):
+        with naming(place):
             fields = _table(entry, ("periods",), ("months", "weekdays"))
             months = _choose(fields, "months", {str(n): n for n in MONTHS}, "1 to 12")
             weekdays = _choose(fields, "weekdays", _DAY_NUMBERS, '"mon" to "sun"')

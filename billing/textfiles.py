@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 from billing.errors import InputError
 
@@ -27,7 +27,16 @@ _TOML_PLACE = re.compile(r"(.*) \(at (line \d+|end of document).*\)", re.DOTALL)
 
 
 @contextmanager
-def open_text(path: Path, max_bytes: int) -> Iterator[io.TextIOWrapper]:
+def naming(place: str) -> Iterator[None]:
+    """Put the place in front of any complaint about the input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def open_text(path: Path, max_bytes: int) -> Iterator[TextIO]:
     """Open a user's file as text with its line ends made `\\n`, whatever it was saved as."""
     with _open_bytes(path, max_bytes) as file:
         encoding = _find_encoding(file, path)

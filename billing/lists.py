@@ -1,0 +1,107 @@
+"""The rows of the allowed, blocked and master lists, from what people type and save."""
+
+from enum import StrEnum
+from functools import lru_cache
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+from billing.card_ids import parse_card_id
+from billing.errors import InputError
+from billing.money import quoted
+from billing.tables import Layout
+from billing.times import format_time, parse_time
+
+MAX_GROUP = 40
+MAX_NOTE = 200
+
+
+class ListName(StrEnum):
+    ALLOWED = "allowed"
+    BLOCKED = "blocked"
+    MASTER = "master"
+
+
+LAYOUT = Layout(
+    headings={
+        "card": "cards?|card(id|no|number|uid|serial)|uid|idtag|(ic|物理|充电|用户)?卡号|卡片?编号",
+        "list": "list(name|type)?|名单(类型)?",
+        "group": "group(id|name)?|分组|组名?|卡组|车队",
+        "expires": "expires(at|on)?|(expiry|expiration)(date)?|valid(until|to)"
+        "|有效期至?|(到期|过期|失效|截止)(日期?|时间)",
+        "note": "notes?|comments?|remarks?|reason|备注|说明|原因",
+    },
+    required=("card",),
+    data=r"""[\s"'=]*(0[xX])?([0-9A-Fa-f]{7,}|([0-9A-Fa-f]{2}[: -]){3,}[0-9A-Fa-f]{2}"""
+    r"""|\d[.,]\d+[Ee]\+\d+)\s*($|[",;\t|])""",
+    example="a header such as card,group,expires,note",
+    max_bytes=512 << 20,
+)
+
+_LIST_NAMES = {
+    spelling: name.value
+    for name, spellings in {
+        ListName.ALLOWED: "allowed allow whitelist 白名单",
+        ListName.BLOCKED: "blocked block blacklist 黑名单",
+        ListName.MASTER: "master 管理卡",
+    }.items()
+    for spelling in spellings.split()
+}
+_NEVER = ("", "never", "永久", "长期")
+
+
+class ListRow(NamedTuple):
+    card: str
+    list: str
+    group_name: str | None = None
+    expires_ms: int | None = None  # the first moment at which the row no longer holds
+    note: str | None = None
+
+    def view(self, zone: ZoneInfo) -> dict[str, Any]:
+        return {
+            "card": self.card,
+            "list": self.list,
+            "group": self.group_name,
+            "expires": None if self.expires_ms is None else format_time(self.expires_ms, zone),
+            "note": self.note,
+        }
+
+
+def parse_row(cells: dict[str, str], name: ListName | None, zone: ZoneInfo) -> ListRow:
+    """A row from its cells. `name` is the list that the whole file is for, if one was given."""
+    card = parse_card_id(cells["card"])
+    if name and len(cells) == 1:
+        return ListRow(card, name.value)
+    return ListRow(
+        card,
+        _list_name(cells.get("list", ""), name),
+        _text(cells.get("group", ""), "group", MAX_GROUP),
+        _expiry_ms(cells.get("expires", ""), zone),
+        _text(cells.get("note", ""), "note", MAX_NOTE),
+    )
+
+
+def _list_name(written: str, given: ListName | None) -> str:
+    if not written:
+        if given is None:
+            raise InputError("no list is named; pass --list, or fill a column headed list")
+        return given.value
+    name = _LIST_NAMES.get(written.casefold())
+    if name is None:
+        raise InputError(f"{quoted(written)} is not a list; give allowed, blocked or master")
+    if given and name != given:
+        raise InputError(f"it is for the {name} list, not {given}; leave out --list")
+    return name
+
+
+@lru_cache(maxsize=4096)
+def _expiry_ms(written: str, zone: ZoneInfo) -> int | None:
+    return None if written.casefold() in _NEVER else parse_time(written, zone, end_of_day=True)
+
+
+def _text(written: str, what: str, limit: int) -> str | None:
+    text = " ".join(written.split())
+    if len(text) > limit:
+        raise InputError(f"the {what} is longer than {limit} characters; shorten it")
+    if not text.isprintable():
+        raise InputError(f"the {what} {quoted(text)} holds a control character; remove it")
+    return text or None

@@ -1,0 +1,56 @@
+"""Reading and changing the card lists in a ledger. Rows that came from a fleet are left alone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection, delete, func, select, text
+
+from billing.ledger.schema import card_lists
+from billing.ledger.store import Ledger
+from billing.lists import ListName, ListRow
+
+LOCAL = "local"
+COLUMNS = ", ".join(ListRow._fields)
+ON_CONFLICT = (
+    "ON CONFLICT (card, list, source) DO UPDATE SET group_name = excluded.group_name,"
+    " expires_ms = excluded.expires_ms, note = excluded.note"
+)
+
+_PUT = text(
+    f"INSERT INTO card_lists ({COLUMNS})"
+    f" VALUES ({', '.join(f':{name}' for name in ListRow._fields)}) {ON_CONFLICT}"
+)
+_ROWS = select(*(card_lists.c[name] for name in ListRow._fields), card_lists.c.source).order_by(
+    *card_lists.primary_key
+)
+
+
+class StoredRow(NamedTuple):
+    row: ListRow
+    source: str
+
+
+def put_rows(connection: Connection, rows: Sequence[ListRow]) -> None:
+    """Add rows, each in place of any that the card has on the same list."""
+    connection.execute(_PUT, [row._asdict() for row in rows])
+
+
+def remove_card(ledger: Ledger, card: str, name: ListName) -> bool:
+    """Whether the card had a local row on the list."""
+    row = delete(card_lists).filter_by(card=card, list=name.value, source=LOCAL)
+    with ledger.database.write() as connection:
+        return bool(connection.execute(row).rowcount)
+
+
+def find_rows(ledger: Ledger, limit: int, **wanted: str | None) -> list[StoredRow]:
+    """The first rows, by card, whose columns have the wanted values. None matches any."""
+    query = _ROWS.filter_by(**{name: value for name, value in wanted.items() if value is not None})
+    with ledger.database.read() as connection:
+        found = connection.execute(query.limit(limit))
+        return [StoredRow(ListRow(*row[:-1]), row.source) for row in found]
+
+
+def count_rows(ledger: Ledger) -> dict[str, int]:
+    counts = select(*(func.count().filter(card_lists.c.list == name.value) for name in ListName))
+    with ledger.database.read() as connection:
+        return dict(zip(ListName, connection.execute(counts).one(), strict=True))

@@ -1,0 +1,155 @@
+"""Streams a table as people save it: any delimiter, a title, blank rows, columns in any order."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import TextIO, TypeVar
+
+from billing.errors import InputError
+from billing.money import quoted
+from billing.textfiles import open_text
+
+T = TypeVar("T")
+Progress = Callable[[int, int], None]  # work done, and work in all
+
+_DELIMITERS = ",;\t|，；"
+_MAX_LINE = 1 << 16
+_HEADER_WITHIN_LINES = 50
+
+
+@dataclass(frozen=True)
+class Layout:
+    # For each column, a pattern for its headings in lower case, with only letters and digits left.
+    headings: Mapping[str, str]
+    # The columns that must be there. A file without a header has just these, in this order.
+    required: tuple[str, ...]
+    # Matches the start of a line of data, which must never be passed over as a title.
+    data: str
+    example: str
+    max_bytes: int
+
+
+class Table:
+    def __init__(self, path: Path, file: TextIO, layout: Layout) -> None:
+        self._path, self._file, self._layout = path, file, layout
+        self._header_line, self.delimiter, header = self._find_header()
+        self._header = [cell.strip() for cell in header]
+        self._names = self._match(header) if header else list(layout.required)
+        for name in layout.headings:
+            if self._names.count(name) > 1:
+                both = " and ".join(quoted(cell) for cell in self._headings_of(name)[:2])
+                raise self._error(self._header_line, f"{both} both mean {name}; keep one")
+
+    @property
+    def ignored(self) -> list[str]:
+        """The headings that mean nothing here."""
+        return [cell for cell in self._headings_of(None) if cell]
+
+    def heading(self, name: str) -> str | None:
+        """A column's heading, folded as `Layout.headings` sees it."""
+        return next(map(_fold, self._headings_of(name)), None)
+
+    def rows(
+        self, parse: Callable[[dict[str, str]], T], progress: Progress | None = None
+    ) -> Iterator[tuple[int, T]]:
+        """Each row's line number, and what `parse` makes of its trimmed cells by column name."""
+        size = self._path.stat().st_size
+        wanted = [(name, index) for index, name in enumerate(self._names) if name]
+        width = len(self._names)
+        for count, (line, cells) in enumerate(self._records()):
+            if progress and not count % 4096:
+                progress(self._file.buffer.tell(), size)
+            try:
+                if len(cells) != width:
+                    cells = self._fit(cells)
+                row = parse({name: cells[index] for name, index in wanted})
+            except InputError as error:
+                hint = "" if self._header or count else f" (or start with {self._layout.example})"
+                raise self._error(line, f"{error}{hint}") from None
+            yield line, row
+        if progress:
+            progress(size, size)
+
+    def _fit(self, cells: list[str]) -> list[str]:
+        width = len(self._names)
+        if not any(cells[width:]):
+            return cells + [""] * (width - len(cells))
+        if self._header:
+            cure = f"put quotes round a cell that holds {self.delimiter!r}"
+            raise InputError(f"it has more cells than the header; {cure}")
+        raise InputError(f"no header names its {len(cells)} columns; add one")
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        lines = islice(self._lines(), self._header_line, None)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        line = self._header_line + 1
+        try:
+            for record in reader:
+                cells = [cell.strip() for cell in record]
+                end = self._header_line + reader.line_num
+                if end > line and self._swallows_rows(record):
+                    raise csv.Error
+                if any(cells) and cells != self._header and not cells[0].startswith("# "):
+                    yield line, cells
+                line = end + 1
+        except csv.Error:
+            raise self._error(line, "a quote opens here and is not closed; remove it") from None
+
+    def _swallows_rows(self, record: list[str]) -> bool:
+        """Whether a cell of several lines is really a stray quote and the rows below it."""
+        continued = (line for cell in record for line in cell.split("\n")[1:])
+        starts = (part for line in continued for part in line.split(self.delimiter))
+        return any(re.match(self._layout.data, start) for start in starts)
+
+    def _lines(self) -> Iterator[str]:
+        self._file.seek(0)
+        for number, line in enumerate(iter(lambda: self._file.readline(_MAX_LINE), ""), 1):
+            if len(line) == _MAX_LINE:
+                raise self._error(number, f"it is over {_MAX_LINE} characters long; shorten it")
+            yield line.lstrip("\ufeff")  # files that were joined keep their marks
+
+    def _find_header(self) -> tuple[int, str, list[str]]:
+        """The line above the data that names most columns. Line 0 means that there is none."""
+        best: tuple[int, str, list[str]] = (0, ",", [])
+        most = 0
+        for number, line in enumerate(islice(self._lines(), _HEADER_WITHIN_LINES), 1):
+            splits = {each: _split(line, each) for each in _DELIMITERS}
+            if re.match(self._layout.data, line):
+                return best if most else (0, max(splits, key=lambda each: len(splits[each])), [])
+            for delimiter, cells in splits.items():
+                names = set(self._match(cells)) - {None}
+                if len(names) > most and names.issuperset(self._layout.required):
+                    best, most = (number, delimiter, cells), len(names)
+        return best
+
+    def _match(self, header: list[str]) -> list[str | None]:
+        patterns = self._layout.headings.items()
+        return [
+            next((name for name, pattern in patterns if re.fullmatch(pattern, heading)), None)
+            for heading in map(_fold, header)
+        ]
+
+    def _headings_of(self, name: str | None) -> list[str]:
+        return [cell for cell, each in zip(self._header, self._names, strict=False) if each == name]
+
+    def _error(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self._path}, row {line}: {cause}")
+
+
+@contextmanager
+def open_table(path: Path, layout: Layout) -> Iterator[Table]:
+    with open_text(path, layout.max_bytes) as file:
+        yield Table(path, file, layout)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _fold(heading: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())

@@ -1,0 +1,84 @@
+"""`ledger list` and `ledger show`."""
+
+from functools import cache
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from billing.card_ids import parse_card_id
+from billing.money import format_kwh, format_money, quoted
+from billing.times import format_time
+from chargecard.cli.common import AsJson, ConfigFile, print_json
+from chargecard.cli.display import format_table
+from chargecard.cli.opening import open_ledger
+from chargecard.cli.receipt import format_receipt
+from chargecard.errors import UsageError
+
+if TYPE_CHECKING:
+    from billing.session import State
+
+
+def list_sessions(
+    config: ConfigFile,
+    card: Annotated[str | None, typer.Option(help="Only this card's sessions.")] = None,
+    state: Annotated[str | None, typer.Option(help="Only this state, such as unsettled.")] = None,
+    limit: Annotated[int, typer.Option(min=1, max=10_000, help="The most to show.")] = 50,
+    before: Annotated[
+        str | None, typer.Option(metavar="NEXT", help="Go on from the previous page.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List sessions, newest first."""
+    from chargecard.settings import load_settings
+
+    card = None if card is None else parse_card_id(card)
+    with open_ledger(load_settings(config)) as ledger:
+        page = ledger.sessions(limit, before, card=card, state=_state(state))
+        if as_json:
+            print_json({"sessions": [each.view() for each in page.sessions], "next": page.next})
+            return
+        tariff = cache(ledger.tariff)
+        rows = [
+            (
+                each.id,
+                format_time(each.started_ms, tariff(each.tariff).zone),
+                f"{each.pile}/{each.connector}",
+                each.card,
+                each.state,
+                format_kwh(each.energy_dwh),
+                format_money(each.amount),
+            )
+            for each in page.sessions
+        ]
+    headings = ("Session", "Started", "Connector", "Card", "State", "kWh", "Yuan")
+    print(format_table([headings, *rows], "<<<<<>>") if rows else "No session matches.")
+    if page.next:
+        print(f"For older sessions, add --before {page.next}")
+
+
+def show(
+    session_id: Annotated[str, typer.Argument(metavar="ID", help="As `ledger list` prints it.")],
+    config: ConfigFile,
+    as_json: AsJson = False,
+) -> None:
+    """Print a session's receipt."""
+    from chargecard.settings import load_settings
+
+    with open_ledger(load_settings(config)) as ledger:
+        # An id copied from an exported sheet may have an apostrophe in front.
+        session = ledger.session(session_id.strip().removeprefix("'"))
+        if session is None:
+            raise UsageError(f"there is no session {quoted(session_id)}; see ledger list")
+        if as_json:
+            print_json(session.view())
+        else:
+            print(format_receipt(session, ledger.tariff(session.tariff).zone))
+
+
+def _state(written: str | None) -> "State | None":
+    from billing.session import State
+
+    try:
+        return None if written is None else State(written.lower())
+    except ValueError:
+        raise UsageError(f"--state: {quoted(written)} is not one of {', '.join(State)}") from None

@@ -1,0 +1,141 @@
+"""`chargecard lists`: the allowed, blocked and master cards."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from billing.card_ids import parse_card_id, reversed_id
+from billing.lists import ListName, parse_row
+from chargecard.cli.common import AsJson, ConfigFile, print_json
+from chargecard.cli.display import format_table, printable, progress_bar
+from chargecard.cli.opening import local_zone, open_ledger
+from chargecard.errors import Failure
+
+if TYPE_CHECKING:
+    from billing.ledger.store import Ledger
+
+app = typer.Typer(help="Keep the allowed, blocked and master cards.", no_args_is_help=True)
+
+_LIST = typer.Option("--list", case_sensitive=False, help="Which list.")
+Card = Annotated[str, typer.Argument(help="The card's UID or serial number, in hex.")]
+
+
+@app.command("import")
+def import_(
+    file: Annotated[Path, typer.Argument(help="A table of card, list, group, expires, note.")],
+    config: ConfigFile,
+    name: Annotated[ListName | None, _LIST] = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Also remove the list's cards that the file lacks.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Add every card in a file, or none if any row is wrong."""
+    from billing.lists_import import import_file
+    from chargecard.settings import load_settings
+
+    settings = load_settings(config)
+    zone = local_zone(settings)
+    with open_ledger(settings, create=True) as ledger, progress_bar("Importing") as progress:
+        imported = import_file(ledger, file, name, zone, replace=replace, progress=progress)
+    if as_json:
+        print_json(asdict(imported))
+        return
+    print(f"Cards imported: {imported.cards:,}")
+    if imported.repeats:
+        print(f"Repeated rows skipped: {imported.repeats:,}")
+    if imported.ignored_columns:
+        print(printable(f"Columns ignored: {', '.join(imported.ignored_columns)}"))
+
+
+@app.command()
+def add(
+    card: Card,
+    name: Annotated[ListName, _LIST],
+    config: ConfigFile,
+    group: Annotated[str, typer.Option(help="A card may stop its group's sessions.")] = "",
+    expires: Annotated[
+        str, typer.Option(metavar="DATE", help="The last day on the list, or an exact time.")
+    ] = "",
+    note: Annotated[str, typer.Option(help="A remark for people.")] = "",
+    as_json: AsJson = False,
+) -> None:
+    """Put a card on a list, in place of any row that it has there."""
+    from billing.lists_store import put_rows
+    from chargecard.settings import load_settings
+
+    settings = load_settings(config)
+    zone = local_zone(settings)
+    row = parse_row({"card": card, "group": group, "expires": expires, "note": note}, name, zone)
+    with open_ledger(settings, create=True) as ledger, ledger.database.write() as connection:
+        put_rows(connection, [row])
+    if as_json:
+        print_json(row.view(zone))
+    else:
+        print(f"{row.card} is on the {name} list.")
+
+
+@app.command()
+def remove(
+    card: Card, name: Annotated[ListName, _LIST], config: ConfigFile, as_json: AsJson = False
+) -> None:
+    """Take a card off a list."""
+    from billing.lists_store import find_rows, remove_card
+    from chargecard.settings import load_settings
+
+    card = parse_card_id(card)
+    with open_ledger(load_settings(config)) as ledger:
+        removed = remove_card(ledger, card, name)
+        if find_rows(ledger, 1, card=card, list=name.value):
+            raise Failure(f"{card} stays on the fleet's {name} list; remove it there")
+        if not removed:
+            hint = _reversal(ledger, card) or "see lists show"
+            raise Failure(f"{card} is not on the {name} list; {hint}")
+    if as_json:
+        print_json({"card": card, "list": name, "removed": True})
+    else:
+        print(f"{card} is off the {name} list.")
+
+
+@app.command()
+def show(
+    config: ConfigFile,
+    card: Annotated[str | None, typer.Argument(help="Only this card.")] = None,
+    name: Annotated[ListName | None, _LIST] = None,
+    group: Annotated[str | None, typer.Option(help="Only this group.")] = None,
+    limit: Annotated[int, typer.Option(min=1, max=10_000, help="The most rows to show.")] = 100,
+    as_json: AsJson = False,
+) -> None:
+    """Show listed cards, and how many each list holds."""
+    from billing.lists_store import count_rows, find_rows
+    from chargecard.settings import load_settings
+
+    card = None if card is None else parse_card_id(card)
+    settings = load_settings(config)
+    zone = local_zone(settings)
+    with open_ledger(settings) as ledger:
+        found = find_rows(ledger, limit + 1, card=card, list=name and name.value, group_name=group)
+        hint = _reversal(ledger, card) if card and not found else None
+        counts = count_rows(ledger)
+    rows = [row.view(zone) | {"source": source} for row, source in found[:limit]]
+    more = len(found) > limit
+    if as_json:
+        print_json({"cards": rows, "more": more, "counts": counts, "hint": hint})
+        return
+    if rows:
+        headings = [key.capitalize() for key in rows[0]]
+        print(format_table([headings, *(list(row.values()) for row in rows)], "<" * len(headings)))
+    else:
+        print(f"No card matches; {hint}." if hint else "No card matches.")
+    if more:
+        print("There are more; raise --limit, or name a card.")
+    print("In all: " + ", ".join(f"{count:,} {each}" for each, count in counts.items()))
+
+
+def _reversal(ledger: "Ledger", card: str) -> str | None:
+    other = reversed_id(card)
+    if other == card or not ledger.listed(other):
+        return None
+    return f"{other} is listed, which is this number with its bytes reversed"
