@@ -255,7 +255,7 @@ class _Reading(NamedTuple):
         if rise_dwh is None or rise_dwh > track.lead_dwh + most_dwh + _SLACK_DWH:
             return None
         # On a meter that wraps every value is both ahead and behind: take the nearer.
-        fall_dwh = self.fall_from(track)
+        fall_dwh = max(track.meter_dwh - self.meter_dwh, 0) or self.fall_from(track)
         return None if fall_dwh and fall_dwh < rise_dwh else rise_dwh
 
     def fall_from(self, track: Track) -> int | None:
@@ -273,5 +273,7 @@ class _Reading(NamedTuple):
             self.rules.most_dwh(self.now.duration_ms) - track.energy_dwh,
         )
         if rise_dwh is None or rise_dwh > room_dwh + self.rules.most_dwh(_LATE_MS):
+            return None
+        if 0 < track.meter_dwh - self.meter_dwh < rise_dwh:  # a fall, not most of a turn
             return None
         return _Jump(rise_dwh, room_dwh, self.now.duration_ms)

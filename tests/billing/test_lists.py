@@ -1,0 +1,157 @@
+import json
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from billing import lists_import
+from billing.ledger.store import Ledger, Listing
+from billing.lists import ListName
+from tests.billing.samples import SHANGHAI, at, refusal, write_settings
+
+
+@pytest.fixture
+def ledger(tmp_path):
+    with Ledger.open(f"sqlite:///{tmp_path}/ledger.db", "P0001") as opened:
+        yield opened
+
+
+@pytest.fixture
+def lists(cli, tmp_path):
+    config = write_settings(tmp_path)
+    return lambda *arguments: cli("lists", *arguments, "--config", config)
+
+
+@pytest.fixture
+def load(lists, tmp_path):
+    def run(text, *options, name="blocked", encoding="utf-8"):
+        (tmp_path / "cards.csv").write_bytes(text.encode(encoding))
+        return lists(
+            "import", tmp_path / "cards.csv", *(("--list", name) if name else ()), *options
+        )
+
+    return run
+
+
+@pytest.fixture
+def cards(lists):
+    return lambda *options: [
+        row["card"] for row in json.loads(lists("show", "--json", *options).out)["cards"]
+    ]
+
+
+def test_field_case_3_a_card_is_added_shown_and_removed_in_any_spelling(lists, ledger):
+    terms = ("--group", "buses", "--expires", "2027/1/31", "--note", "[bold]lost[/]")
+    assert lists("add", "a1b2c3d4", "--list", "Blocked", *terms).status == 0
+    assert ledger.listed("A1B2C3D4") == [Listing("blocked", "buses", at("2027-02-01"))]
+    assert "[bold]lost[/]" in lists("show", "A1:B2:C3:D4").out
+    assert lists("remove", "a1 b2 c3 d4", "--list", "blocked").status == 0
+    assert ledger.listed("A1B2C3D4") == []
+
+
+def test_field_case_4_leading_zeros_survive_an_import(load, cards):
+    assert load("0A00B001\n00000001\n").status == 0
+    assert cards() == ["00000001", "0A00B001"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("card\n0A00B001\nA00B001\n", "row 3: card number 'A00B001' has 7 digits"),
+        ("card\n0A00B001\n\n1.23457E+19\n", "row 4: card number '1.23457E+19' is in scientific"),
+        ("A00B001\ncard\n0A00B001\n", "row 1: card number 'A00B001'"),
+        ("card,note\n0A00B001,\n,lost\n", "row 3: '' is not a card number"),
+        ("card,expires\n0A00B001,1/2/2027\n", "row 2: '1/2/2027' does not start with the year"),
+        ("card,list\n0A00B001,master\n", "row 2: it is for the master list"),
+        ("card,group\n0A00B001,a\n0a00b001,b\n", "row 3: card 0A00B001 has another group"),
+        ('card,note\n0A00B001,"lost\n0A00B002,found\n', "row 2: a quote opens here"),
+        ("card,note\n0A00B001,\x1b[2J\n", "row 2: the note '\\x1b[2J' holds a control"),
+        ("0A00B001,0A00B002\n", "row 1: no header names its 2 columns"),
+        ("card\n", "holds no cards"),
+    ],
+)
+def test_field_case_4_one_bad_row_is_named_and_nothing_changes(
+    load, cards, tmp_path, text, message
+):
+    load("11111111")
+    assert message in refusal(load(text, "--replace"))
+    assert cards() == ["11111111"]
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_field_case_5_a_reversed_uid_does_not_match_but_is_pointed_out(load, lists, ledger):
+    load("D4C3B2A1")
+    assert ledger.listed("A1B2C3D4") == []
+    assert "D4C3B2A1 is listed" in lists("show", "A1B2C3D4").out
+    assert "reversed" in refusal(lists("remove", "A1B2C3D4", "--list", "blocked"), status=1)
+
+
+def test_field_case_5_uids_that_share_a_prefix_are_three_cards(load, lists, cards):
+    load("04112233\n04112233445566\n04112233445566778899\n")
+    lists("remove", "04112233", "--list", "blocked")
+    assert cards() == ["04112233445566", "04112233445566778899"]
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "encoding"), [(",", "gbk"), (";", "utf-8-sig"), ("\t", "utf-16")]
+)
+def test_a_chinese_sheet_with_a_title_is_understood(load, lists, delimiter, encoding):
+    text = "卡号\r\n\r\n序号,卡号,名单,车队,有效期,备注\r\n"
+    text += '1,0a00b001,白名单,公交,2027/1/31,"一\n二"\r\n'
+    outcome = load(text.replace(",", delimiter), "--json", name=None, encoding=encoding)
+    assert json.loads(outcome.out) == {"cards": 1, "repeats": 0, "ignored_columns": ["序号"]}
+    assert json.loads(lists("show", "--json").out)["cards"] == [
+        {
+            "card": "0A00B001",
+            "list": "allowed",
+            "group": "公交",
+            "expires": "2027-02-01 00:00:00+08:00",
+            "note": "一 二",
+            "source": "local",
+        }
+    ]
+
+
+def test_an_import_updates_cards_and_counts_repeats(load, ledger):
+    load("card,group\n11111111,old\n")
+    assert "skipped: 1" in load("card,group\n11111111,new\n11:11:11:11,new\n").out
+    assert ledger.listed("11111111") == [Listing("blocked", "new", None)]
+
+
+def test_replace_leaves_other_lists_and_the_fleets_rows(load, lists, cards, ledger):
+    load("11111111")
+    load("22222222", name="master")
+    with ledger.database.write() as connection:
+        connection.exec_driver_sql(
+            "INSERT INTO card_lists (card, list, source) VALUES ('33333333', 'blocked', 'fleet')"
+        )
+    load("44444444", "--replace")
+    assert cards() == ["22222222", "33333333", "44444444"]
+    assert cards("--list", "blocked", "--limit", "1") == ["33333333"]
+    assert "fleet" in refusal(lists("remove", "33333333", "--list", "blocked"), status=1)
+
+
+def test_the_list_must_be_named(load):
+    assert "--list" in refusal(load("11111111", name=None))
+    assert "--list" in refusal(load("card,list\n11111111,master", "--replace", name=None))
+
+
+def test_a_file_past_the_row_limit_is_refused(load, monkeypatch):
+    monkeypatch.setattr(lists_import, "MAX_ROWS", 2)
+    assert "more than 2 rows" in refusal(load("11111111\n22222222\n33333333\n"))
+
+
+def test_a_pile_can_write_while_the_file_is_read_and_the_ledger_serves_again(ledger, tmp_path):
+    path = tmp_path / "cards.csv"
+    path.write_text("".join(f"{n:08X}\n" for n in range(10_000)))
+    seen = []
+
+    def write_as_a_pile(done, total):
+        with closing(sqlite3.connect(ledger.database.path, timeout=0)) as connection:
+            connection.execute("BEGIN IMMEDIATE")
+        seen.append(done / total)
+
+    for _ in range(2):
+        lists_import.import_file(ledger, path, ListName.BLOCKED, SHANGHAI, progress=write_as_a_pile)
+    assert seen[0] < seen[1] < seen[-1] == 1
+    assert ledger.listed("0000270F") == [Listing("blocked", None, None)]
