@@ -36,7 +36,7 @@ def mac(value: bytes) -> bytes:
 def counter(value: int, size: int, *, plus: int = 0) -> bytes:
     """A transaction counter, `plus` steps on. It wraps, as a chip's own arithmetic does."""
     number(value, size, "counter")
-    return ((value + plus) % 256**size).to_bytes(size)
+    return ((value + plus) % (1 << 8 * size)).to_bytes(size)
 
 
 def encode_time(local: datetime) -> bytes:

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Protocol
 
 from chargecard.cards import fields
-from chargecard.cards.errors import CannotIssue, CardError, NoRecord
+from chargecard.cards.errors import CannotIssue, CardError, MalformedAnswer, NoRecord
 from chargecard.cards.keys import Keys
 from chargecard.cards.profile import MifareProfile
 from chargecard.cards.sam import Sam
@@ -181,8 +181,11 @@ class ValueCard:
         for slot, block in enumerate(self._first_blocks):
             self._reader.authenticate(block, self._key_a)
             data = self._reader.read_block(block) + self._reader.read_block(block + 1)
+            if len(data) != 32:
+                # Skipping it would pass the older record off as the newest.
+                raise MalformedAnswer(f"two Mifare blocks came as {len(data)} bytes, not 32")
             counter = int.from_bytes(data[1:4])
-            if len(data) == 32 and data[0] and counter % 2 == slot:
+            if data[0] and counter % 2 == slot:
                 stored.append((counter, data))
         for _, data in sorted(stored, reverse=True):
             if hmac.compare_digest(data[28:], self._mac(data[:28])):
