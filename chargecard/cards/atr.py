@@ -132,18 +132,6 @@ def _interface_bytes(data: bytes) -> dict[str, int]:
     return found
 
 
-def contactless_atr(historical: bytes) -> bytes:
-    """The ATR that a PC/SC reader makes up for a contactless card."""
-    historical = historical[:15]
-    body = bytes([0x80 | len(historical), 0x80, 0x01]) + historical
-    return b"\x3b" + body + bytes([reduce(xor, body)])
-
-
-def storage_card_atr(card: StorageCard) -> bytes:
-    identity = bytes([card.standard]) + card.code.to_bytes(2)
-    return contactless_atr(_STORAGE_CARD + identity + bytes(4))
-
-
 @dataclass(frozen=True, slots=True)
 class Ats:
     """What the ATS leaves out has the standard's default."""

@@ -67,6 +67,7 @@ def _read_toml(path: Path) -> dict[str, object]:
         raise UsageError(f"{path}: a key file has at most 64 KiB; check the path")
     # Names and keys are ASCII, so comments in GBK or any other encoding may be garbled freely.
     text = re.sub(r"\r\n?", "\n", raw.decode(_encoding(raw), errors="replace"))
+    text = re.sub(r"[^\S\n]", " ", text)  # Pasting brings no-break and full-width spaces.
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -1,19 +1,14 @@
 import re
 from datetime import datetime
+from functools import reduce
+from operator import xor
 from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chargecard.cards.atr import (
-    Ats,
-    StorageCard,
-    contactless_atr,
-    parse_atr,
-    parse_ats,
-    storage_card_atr,
-)
+from chargecard.cards.atr import Ats, parse_atr, parse_ats
 from chargecard.cards.errors import BadAtr, BadTlv
 from chargecard.cards.fields import decode_time, encode_time
 from chargecard.cards.tlv import Tlv, encode_tlv, find_tag, parse_tlv
@@ -38,11 +33,10 @@ def test_the_manuals_pcsc_atrs():
     card = parse_atr(S50).storage_card
     assert (card.name, card.standard_name) == ("Mifare Classic 1K", "ISO 14443 A, part 3")
     assert card.mifare_classic
-    assert storage_card_atr(StorageCard(3, 1)) == S50
     type_b = h("3B 8C 80 01 50 20 16 21 EE 55 55 55 55 00 81 C1 E4")
     atr = parse_atr(type_b)
     assert (atr.contactless, atr.storage_card, atr.protocols) == (True, None, (0, 1))
-    assert contactless_atr(atr.historical) == type_b
+    assert atr.historical == type_b[4:-1]
 
 
 @pytest.mark.parametrize(
@@ -83,7 +77,8 @@ def test_every_atr_in_the_pcsc_tools_list_is_parsed_or_refused_by_name():
 
 @given(st.binary(max_size=15), st.integers(1, 19), st.integers(1, 255))
 def test_a_contactless_atr_parses_back_and_shows_any_damaged_byte(historical, at, flip):
-    atr = bytearray(contactless_atr(historical))
+    body = bytes([0x80 | len(historical), 0x80, 0x01]) + historical
+    atr = bytearray([0x3B, *body, reduce(xor, body)])
     assert parse_atr(bytes(atr)).historical == historical
     atr[4 + at % (len(atr) - 4)] ^= flip
     with pytest.raises(BadAtr, match="checksum"):

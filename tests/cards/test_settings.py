@@ -60,7 +60,9 @@ def test_a_wrong_setting_is_refused_with_its_cure(text, cause):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "gbk"])
 def test_a_key_file_is_read_however_it_was_saved(tmp_path, encoding):
     path = tmp_path / "keys.toml"
-    path.write_bytes(f'# 圈存密钥\r\nLoad = "{bytes.fromhex(KEY).hex(" ")}"\r\n'.encode(encoding))
+    path.write_bytes(
+        f'# 圈存密钥\r\nLoad\u3000= "{bytes.fromhex(KEY).hex(" ")}"\r\n'.encode(encoding)
+    )
     keys = Keys.load(path)
     assert keys["load"] == bytes.fromhex(KEY)
     assert repr(keys) == "<Keys: load>"
