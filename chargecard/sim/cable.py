@@ -179,7 +179,7 @@ class Cable:
 
     def _count(self, fault: Fault) -> None:
         if self._faults:
-            self._faults.fired[FaultKind(fault.kind)] += 1
+            self._faults.fired[fault.kind] += 1
 
 
 def _delay_s(fault: Fault) -> float:

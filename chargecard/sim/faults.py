@@ -45,6 +45,13 @@ class FaultKind(StrEnum):
     NO_STATUS_WORD = "no_status_word"
     SAM_LOSES_LOCK = "sam_loses_lock"
 
+    @classmethod
+    def named(cls, name: str) -> "FaultKind":
+        try:
+            return cls(name.lower().replace("-", "_"))
+        except ValueError:
+            raise UsageError(f"fault: {name!r} is unknown; use one of {', '.join(cls)}") from None
+
 
 _KINDS = tuple(FaultKind)
 LINE_FAULTS = _KINDS[: _KINDS.index(FaultKind.MISSED_POLL)]
@@ -91,8 +98,7 @@ class Fault:
     card: VirtualCard | None = None
 
     def __post_init__(self) -> None:
-        if self.kind not in _KINDS:
-            raise UsageError(f"fault: {self.kind!r} is unknown; use one of {', '.join(_KINDS)}")
+        object.__setattr__(self, "kind", FaultKind.named(self.kind))
         if self.operation not in (None, *OPERATIONS):
             raise UsageError(
                 f"operation: {self.operation!r} is unknown; use one of {', '.join(OPERATIONS)}"
@@ -230,7 +236,7 @@ class Faults:
             return self._spoil_mac(operation, run())
         if fault.kind == FaultKind.TORN_WRITE:
             self._tear(fault, operation, run)
-        self.fired[FaultKind(fault.kind)] += 1
+        self.fired[fault.kind] += 1
         match fault.kind:
             case FaultKind.MISSED_POLL | FaultKind.TORN_WRITE:
                 raise Silent("the card did not answer")

@@ -4,6 +4,7 @@ import os
 import select
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
@@ -22,11 +23,18 @@ _BURST_S = 0.001
 class Server:
     """A context manager. Other threads hold `bay.lock` to touch the reader, then `bay.notify()`.
 
-    With `pace`, an exchange takes as long as its bytes would at the baud rate.
+    With `pace`, an exchange takes as long as its bytes would at the baud rate. If the thread
+    fails it calls `on_error`, and leaving the context raises `Failure`.
     """
 
     def __init__(
-        self, device: Device, endpoint: Endpoint, bay: Bay | None = None, *, pace: bool = False
+        self,
+        device: Device,
+        endpoint: Endpoint,
+        bay: Bay | None = None,
+        *,
+        pace: bool = False,
+        on_error: Callable[[], None] = lambda: None,
     ) -> None:
         self.port = endpoint.name
         self.error: Exception | None = None  # why the thread ended, if it was not asked to
@@ -34,6 +42,7 @@ class Server:
         self._endpoint = endpoint
         self._bay = bay or Bay()
         self._pace = pace
+        self._on_error = on_error
         self._thread = threading.Thread(target=self._run, name="emulated reader", daemon=True)
         self._stopping = False
         self._plugged = False
@@ -83,6 +92,7 @@ class Server:
                     os.read(self._woken, 4096)
         except Exception as error:
             self.error = error
+            self._on_error()
 
     def _step(self) -> None:
         cable, endpoint = self._cable, self._endpoint

@@ -15,9 +15,13 @@ from chargecard.readers.contract import (
     Unsupported,
 )
 from chargecard.readers.registry import check_reader
+from chargecard.sim.bench import Bench
+from chargecard.sim.builtin import make_sam
+from chargecard.sim.control import Control
 from chargecard.sim.faults import Fault, FaultKind
 from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
 from tests.sim.chips import ATR, Echo, answer, apdu, echo_sam
+from tests.sim.sessions import lock
 
 UID = bytes.fromhex("0A00B001020304050607")
 DATA = bytes(range(16))
@@ -288,3 +292,14 @@ def test_a_hook_can_crash_the_host_and_the_next_host_carries_on(bench, reader, c
         again.find_card()
         assert again.card_apdu(apdu(2)) == answer(2)
     assert card.ran == [apdu(1), apdu(2)]
+
+
+@pytest.mark.parametrize("t0", [False, True])
+def test_a_purse_is_locked_and_debited_through_the_sam(driver, t0):
+    bench = Bench(driver, sams={1: make_sam()}, t0=t0)
+    control = Control(bench, bench.clock)
+    control.present("purse")
+    with bench.open() as reader:
+        lock(reader).debit(1234)
+    assert control.cards()["cards"][0]["balance"] == "187.66"
+    assert control.report()["findings"] == []
