@@ -65,7 +65,7 @@ def _read_toml(path: Path) -> dict[str, object]:
         raise UsageError(f"{path}: cannot read the key file: {error.strerror}") from None
     if len(raw) > MAX_FILE_BYTES:
         raise UsageError(f"{path}: a key file has at most 64 KiB; check the path")
-    # Names and keys are ASCII, so comments in GBK or any other encoding may be garbled freely.
+    # Names and keys are ASCII, so a wrong guess at the encoding garbles only comments.
     text = re.sub(r"\r\n?", "\n", raw.decode(_encoding(raw), errors="replace"))
     text = re.sub(r"[^\S\n]", " ", text)  # Pasting brings no-break and full-width spaces.
     try:
@@ -82,4 +82,8 @@ def _encoding(raw: bytes) -> str:
         return "utf-16"
     if b"\0" in raw[:2]:
         return "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        raw.decode()
+    except UnicodeDecodeError:
+        return "gb18030"
     return "utf-8-sig"
