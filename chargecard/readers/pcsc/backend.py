@@ -37,6 +37,9 @@ class Backend(Protocol):
     def wait_for_card(self, reader: str, wait_ms: int) -> bool:
         """Return as soon as `reader` holds a card, or False after `wait_ms`."""
 
+    def stayed_powered(self, reader: str) -> bool:
+        """Whether the card has kept its power since a program last used it. Changes nothing."""
+
     def connect(self, reader: str) -> Connection:
         """Power the card if need be, without resetting it."""
 

@@ -90,6 +90,14 @@ class SystemBackend:
             _check(scard.SCARD_E_READER_UNAVAILABLE)
         return bool(state & scard.SCARD_STATE_PRESENT)
 
+    def stayed_powered(self, reader: str) -> bool:
+        # The service forgets the protocol whenever it resets a card or powers an idle one down.
+        result, handle, _ = scard.SCardConnect(self._context, reader, scard.SCARD_SHARE_DIRECT, 0)
+        _check(result)
+        result, _, _, protocol, _ = scard.SCardStatus(handle)
+        scard.SCardDisconnect(handle, scard.SCARD_LEAVE_CARD)
+        return bool(result == scard.SCARD_S_SUCCESS and protocol & _PROTOCOLS)
+
     def connect(self, reader: str) -> SystemConnection:
         result, handle, protocol = scard.SCardConnect(
             self._context, reader, scard.SCARD_SHARE_EXCLUSIVE, _PROTOCOLS
