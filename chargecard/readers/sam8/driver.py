@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import cycle
 
 from chargecard.clock import Clock
 from chargecard.errors import UsageError
@@ -30,7 +31,8 @@ from dcp_protocol.port import Port
 _OPTIONS = ("frame", "checksum", "channel", "type_b", "shanghai_keys", "sam_baud")
 _CHECKSUMS = {checksum.name.lower(): checksum for checksum in Checksum}
 _ACTIVATION_TRIES = 4
-_POLL_PAUSE_S = 0.02
+_POLL_PAUSE_S = 0.01
+_TYPE_B_EVERY = 4
 _SAK_MIFARE = 0x08
 _GET_CHALLENGE = bytes.fromhex("0084000004")
 
@@ -98,6 +100,9 @@ class Sam8Reader(Reader):
         self._channel = module.channel(settings.channel)
         self._settings = settings
         self._clock = clock
+        self._modulations = list(settings.modulations)  # that of the last card first
+        self._seen_type_b = False
+        self._calls = 0
         self._may_be_selected = True
         self._loaded_key: bytes | None = None
         self._opened: tuple[int, v.KeyRef] | None = None
@@ -112,15 +117,21 @@ class Sam8Reader(Reader):
         deadline = self._clock.monotonic() + wait_ms / 1000
         # A restart of the reader empties the key area, and shows as a lost card.
         self._loaded_key = self._opened = None
+        # An empty search takes 0.28 s, so type B gets one only where it is due or time is left.
+        self._calls += 1
+        due = len(self._modulations) if self._seen_type_b or self._calls % _TYPE_B_EVERY == 0 else 1
         with translated():
-            while True:
-                for modulation in self._settings.modulations:
-                    if card := self._activate(modulation):
-                        return card
+            for searches, modulation in enumerate(cycle(self._modulations), start=1):
+                if card := self._activate(modulation):
+                    self._seen_type_b |= card.kind is CardKind.TYPE_B
+                    self._modulations.remove(modulation)
+                    self._modulations.insert(0, modulation)
+                    return card
                 left_s = deadline - self._clock.monotonic()
-                if left_s <= 0:
-                    return None
-                self._clock.sleep(min(left_s, _POLL_PAUSE_S))
+                if left_s <= 0 and searches >= due:
+                    break
+                self._clock.sleep(min(max(left_s, 0), _POLL_PAUSE_S))
+        return None
 
     def _activate(self, modulation: v.Modulation) -> Card | None:
         for _ in range(_ACTIVATION_TRIES - 1):

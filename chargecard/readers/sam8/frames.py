@@ -132,6 +132,7 @@ class Damaged:
 
     problem: str
     framed: bool = True
+    bad_checksum: bool = False
 
 
 Packet = Frame | Control | Damaged
@@ -288,7 +289,7 @@ def _basic(buffer: bytearray) -> tuple[Packet, int]:
     if not wire.startswith(_TAIL, tail_at):
         return Damaged(f"10 03 is not where the length {length} puts it"), 0
     if not wire.startswith(checksum.over(wire[:check_at]), check_at):
-        return Damaged(f"the checksum ({checksum.name}) is wrong"), size
+        return Damaged(f"the checksum ({checksum.name}) is wrong", bad_checksum=True), size
     return _inner(wire[4 : 4 + length], checksum), size
 
 
@@ -340,5 +341,5 @@ def _compact_body(body: bytes) -> Frame | Damaged:
     if body[0] != len(body) - 2:
         return Damaged(f"the length says {body[0]} bytes; there are {len(body) - 2}")
     if body[-1] != sum(body[:-1]) & 0xFF:
-        return Damaged("the checksum (SUM8) is wrong")
+        return Damaged("the checksum (SUM8) is wrong", bad_checksum=True)
     return Frame(body[1], body[3:-1], Compact(body[2]))

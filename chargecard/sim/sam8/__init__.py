@@ -1,0 +1,1 @@
+"""An emulated SAM8 with the standard firmware."""
