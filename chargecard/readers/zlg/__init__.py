@@ -1,0 +1,34 @@
+"""The ZLG600A module and the ZSN603 chip. docs/readers/zlg.md describes them."""
+
+from chargecard.readers.zlg.frames import Framing
+from chargecard.readers.zlg.modules import Zlg600a, Zsn603
+from chargecard.readers.zlg.values import (
+    Antenna,
+    CardProtocol,
+    Cascade,
+    Detection,
+    Interface,
+    Request,
+    RequestB,
+    SamBaud,
+    TypeACard,
+    TypeBCard,
+    WorkMode,
+)
+
+__all__ = [
+    "Antenna",
+    "CardProtocol",
+    "Cascade",
+    "Detection",
+    "Framing",
+    "Interface",
+    "Request",
+    "RequestB",
+    "SamBaud",
+    "TypeACard",
+    "TypeBCard",
+    "WorkMode",
+    "Zlg600a",
+    "Zsn603",
+]
