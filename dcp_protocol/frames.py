@@ -1,5 +1,6 @@
 """The DCP frame: STX, length (2), command or status (2), info, BCC, ETX. No I/O."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from dcp_protocol.errors import ParameterError
@@ -19,6 +20,13 @@ def bcc(data: bytes) -> int:
     return check
 
 
+def encode(code: int, info: bytes = b"") -> bytes:
+    data = code.to_bytes(2) + info
+    if len(data) > MAX_DATA:
+        raise ParameterError(f"a frame holds {MAX_DATA} bytes at most, not {len(data)}")
+    return b"\x02%b%b%c\x03" % (len(data).to_bytes(2), data, bcc(data))
+
+
 class Frame(NamedTuple):
     """`code` is the command of a request, or the status of a reply."""
 
@@ -26,10 +34,7 @@ class Frame(NamedTuple):
     info: bytes = b""
 
     def encode(self) -> bytes:
-        data = self.code.to_bytes(2) + self.info
-        if len(data) > MAX_DATA:
-            raise ParameterError(f"a frame holds {MAX_DATA} bytes at most, not {len(data)}")
-        return b"\x02%b%b%c\x03" % (len(data).to_bytes(2), data, bcc(data))
+        return encode(self.code, self.info)
 
     def __repr__(self) -> str:
         # The info may hold a key.
@@ -95,8 +100,8 @@ def _scan(data: bytes, *, final: bool) -> tuple[list[Frame | bytes], bytes]:
     return items, data[stop:]
 
 
-def with_checksum(offsets: frozenset[int], info: bytes) -> frozenset[int]:
+def with_checksum(offsets: Collection[int], info: bytes) -> frozenset[int]:
     """Turn secret offsets within `info` into offsets within its frame, and add the BCC's."""
     if not offsets:
-        return offsets
+        return frozenset()
     return frozenset(INFO_AT + offset for offset in (*offsets, len(info)))

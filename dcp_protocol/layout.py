@@ -21,6 +21,8 @@ from typing import Any, Literal, NamedTuple
 
 from dcp_protocol.errors import ParameterError, ProtocolError
 
+_LONG_REPLY = bytes(256)
+
 Order = Literal["big", "little"]
 Values = Mapping[str, Any]
 # Given a field's bytes and the values around it (for a reply, the request's too), returns the
@@ -238,18 +240,27 @@ class Layout:
             return frozenset()
         spans = list(self.spans(data))
         values = {**(request or {}), **{span.field.name: span.value for span in spans}}
-        return frozenset(
-            span.start + offset
-            for span in spans
-            if span.field.secret
-            for offset in span.field.secret(data[span.start : span.end], values)
-        )
+        return self._secrets_in(data, values)
+
+    def packed_secrets(self, data: bytes, values: Values) -> frozenset[int]:
+        """`secret_offsets`, but cheaper, for one who has just packed `values` into `data`."""
+        return self._secrets_in(data, values) if self.has_secrets else frozenset()
+
+    def _secrets_in(self, data: bytes, values: Values) -> frozenset[int]:
+        offsets: list[int] = []
+        at = 0
+        for field in self.fields:
+            start, at = field.extent(data, at)
+            if field.secret and start < len(data):
+                offsets += [start + offset for offset in field.secret(data[start:at], values)]
+        return frozenset(offsets)
 
     def may_hold_secret(self, request: Values) -> bool:
         """Whether a reply to this request, not yet seen, could hold a secret."""
-        return any(
-            True for field in self.fields if field.secret for _ in field.secret(bytes(256), request)
-        )
+        for field in self.fields:
+            for _ in field.secret(_LONG_REPLY, request) if field.secret else ():
+                return True
+        return False
 
 
 EMPTY = Layout()

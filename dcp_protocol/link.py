@@ -15,7 +15,7 @@ their commands, and the reply to a version query can be told from any other.
 
 from collections.abc import Callable
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcp_protocol import statuses
 from dcp_protocol.commands import DEFAULT_BAUD, VERSION
@@ -29,7 +29,8 @@ from dcp_protocol.errors import (
     ProtocolError,
     StatusError,
 )
-from dcp_protocol.frames import INFO_AT, NAK, OVERHEAD, Frame, Parser, parse, with_checksum
+from dcp_protocol.frames import INFO_AT, NAK, Frame, encode, parse, with_checksum
+from dcp_protocol.hearing import QUIET_S, Hearing, Item
 from dcp_protocol.layout import Command, Values
 from dcp_protocol.port import Port
 from dcp_protocol.recorder import Recorder
@@ -37,20 +38,23 @@ from dcp_protocol.trace import Trace
 
 REPLY_TIMEOUT_S = 1.0
 SENDS = 4
-# Far longer than the 16 ms for which a USB adapter holds bytes back.
-_QUIET_S = 0.1
-# A reply that is still arriving at the timeout may finish: the longest takes 0.3 s at 9600 baud.
-_GRACE_S = 0.5
-_MOST_BYTES = 16384  # more than the fastest line carries in one timeout
-_MOST_OWED = 2 * SENDS
-_QUERY = Frame(VERSION.code).encode()
-_Item = Frame | bytes
+_MOST_OWED = 32  # no reader holds on to more queries than this
+_QUERY = encode(VERSION.code)
 
 
 class _Miss(Enum):
     SILENCE = "no reply"
     DAMAGE = "a damaged reply"
     NAK = "NAK"
+
+
+class _Job(NamedTuple):
+    command: Command
+    frame: bytes
+    request: Values
+    timeout_s: float
+    harmless: bool
+    secret_reply: bool
 
 
 class Link:
@@ -66,14 +70,16 @@ class Link:
         self._recorder = Recorder(monotonic, trace)
         # Rates at which the reader may be, should it fall silent at `baud`.
         self._other_bauds = [DEFAULT_BAUD] if baud != DEFAULT_BAUD else []
-        # The last command other than a version query, while a reply to it may still come.
+        # The command to which a reply may still come. The link is in step if there is none.
         self._doubt: Command | None = None
         # Version queries whose replies may still come, and how many of them preceded `_doubt`.
         self._owed = 0
         self._owed_before = 0
+        self._overdue = False  # one of them got no answer at all in its time
         self._version: Frame | None = None
         self._maybe_version: Frame | None = None
         self._previous: Frame | None = None
+        self._previous_command = b""
         # Whether bytes take their time on this line, as they do not on a pseudo-terminal.
         self._paced = True
 
@@ -97,7 +103,7 @@ class Link:
                 reply = self._query_version()
             else:
                 safe = command.harmless if harmless is None else harmless
-                reply = self._exchange(command, info, context or values, wait_s, safe)
+                reply = self._exchange(command, info, values, context or values, wait_s, safe)
             return _unpack(command, reply)
         except DcpError as error:
             if isinstance(error, ProtocolError):
@@ -120,109 +126,111 @@ class Link:
             self.baud = baud
 
     def _exchange(
-        self, command: Command, info: bytes, request: Values, wait_s: float, harmless: bool
+        self,
+        command: Command,
+        info: bytes,
+        values: Values,
+        request: Values,
+        wait_s: float,
+        harmless: bool,
     ) -> Frame:
-        frame = Frame(command.code, info).encode()
-        hidden = with_checksum(command.request.secret_offsets(info), info)
-        secret_reply = command.reply.has_secrets and command.reply.may_hold_secret(request)
+        frame = encode(command.code, info)
+        secret_reply = command.reply.may_hold_secret(request)
+        job = _Job(command, frame, request, REPLY_TIMEOUT_S + wait_s, harmless, secret_reply)
+        hidden = with_checksum(command.request.packed_secrets(info, values), info)
         if self._drain() or self._doubt:
             self._get_in_step(command)
         misses: list[_Miss] = []
-        for _ in range(SENDS):
+        while len(misses) < SENDS:
             if misses:
                 self.resends += 1
                 if self._other_bauds and misses[-1] is not _Miss.NAK:
                     self._get_in_step(command)  # a restart puts the reader back at its default
             self._doubt, self._owed_before = command, self._owed
             self._recorder.sent(frame, hidden, secret_reply=secret_reply)
-            reply, clean = self._attempt(command, frame, request, wait_s, harmless)
+            reply, clean = self._attempt(job)
             if isinstance(reply, Frame):
+                self._previous, self._previous_command = reply, frame
+                # Replies to earlier queries would have come first.
+                self._owed, self._owed_before, self._overdue = 0, 0, False
                 # Only a NAK that was waited out shows that no second reply can follow.
                 if clean and not (misses and harmless):
-                    self._doubt, self._owed = None, 0
+                    self._doubt = None
                     if not hidden and not secret_reply:
                         self._recorder.in_step()
-                self._previous = reply
                 return reply
             if reply is not _Miss.NAK and not harmless:
                 raise _unknown(OutcomeUnknown, command, reply.value)
             misses.append(reply)
         raise _gave_up(command, misses)
 
-    def _attempt(
-        self, command: Command, frame: bytes, request: Values, wait_s: float, harmless: bool
-    ) -> tuple[Frame | _Miss, bool]:
+    def _attempt(self, job: _Job) -> tuple[Frame | _Miss, bool]:
         """Send once. Returns the reply or what came instead, and whether nothing else came."""
-        timeout_s = REPLY_TIMEOUT_S + wait_s
         sent_at = self._monotonic()
         try:
-            self._port.write(frame)
-            data = self._port.read(timeout_s)
+            self._port.write(job.frame)
+            data = self._port.read(job.timeout_s)
             reply = parse(data)
-            if reply and self._is_new(command, reply, len(frame), sent_at):
-                self._record_reply(command, reply, data, request)
+            if reply and self._is_new(job, reply, sent_at):
+                self._record_reply(job, reply, data)
                 return reply, True
-            return self._listen(command, frame, request, data, sent_at, timeout_s, harmless)
+            return self._listen(job, data, sent_at)
         except PortError as error:
-            if harmless:
+            if job.harmless:
                 raise
-            raise _unknown(PortLost, command, f"no reply, as {error}") from error
+            raise _unknown(PortLost, job.command, f"no reply, as {error}") from error
 
-    def _is_new(self, command: Command, reply: Frame, sent_bytes: int, sent_at: float) -> bool:
+    def _is_new(self, job: _Job, reply: Frame, sent_at: float) -> bool:
         """Whether this is no old reply over again.
 
-        A copy of the last reply gives itself away by not fitting this command, or by being
-        complete before the line could have carried command and reply.
+        A copy of the last reply gives itself away by being complete before the line could have
+        carried command and reply, by not fitting this command, or by answering a command that
+        changes something with another command's data.
         """
         if reply == self._version:
             return False
-        too_soon = self._paced and self._beats_wire(reply, sent_bytes, sent_at)
-        if reply == self._previous:
-            return not too_soon and _fits(command, reply)
-        if too_soon:
-            self._paced = False
-        return True
+        too_soon = self._paced and self._beats_wire(reply, job.frame, sent_at)
+        if reply != self._previous:
+            self._paced = self._paced and not too_soon
+            return True
+        if job.frame == self._previous_command:
+            return not too_soon
+        borrowed = len(reply.info) > 2 and not job.harmless
+        return not too_soon and not borrowed and _fits(job.command, reply)
 
-    def _beats_wire(self, reply: Frame, sent_bytes: int, sent_at: float) -> bool:
-        wire_s = (sent_bytes + INFO_AT + len(reply.info)) * 10 / self.baud
+    def _beats_wire(self, reply: Frame, sent: bytes, sent_at: float) -> bool:
+        wire_s = (len(sent) + INFO_AT + len(reply.info)) * 10 / self.baud
         return self._monotonic() - sent_at < wire_s
 
-    def _listen(
-        self,
-        command: Command,
-        frame: bytes,
-        request: Values,
-        data: bytes,
-        sent_at: float,
-        timeout_s: float,
-        harmless: bool,
-    ) -> tuple[Frame | _Miss, bool]:
+    def _listen(self, job: _Job, data: bytes, sent_at: float) -> tuple[Frame | _Miss, bool]:
         """Everything but a reply that came whole in one read."""
-        heard = _Hearing(self._port, self._monotonic, sent_at + timeout_s, data)
+        heard = Hearing(self._port, self._monotonic, sent_at + job.timeout_s, data)
         copies: set[int] = set()  # positions in `heard.items` of old replies over again
         seen = 0
         while True:
             for at, item in enumerate(heard.items[seen:], seen):
-                if isinstance(item, Frame) and not self._is_new(command, item, len(frame), sent_at):
+                if isinstance(item, Frame) and not self._is_new(job, item, sent_at):
                     copies.add(at)
             seen = len(heard.items)
-            if heard.settled(copies, eager=harmless) or not heard.more():
+            if heard.settled(copies, eager=job.harmless) or not heard.more():
                 break
         items = heard.finish()
         chosen = self._choose(items)
-        for at, item in enumerate(items):
-            if at == chosen and isinstance(item, Frame):
-                self._record_reply(command, item, item.encode(), request)
-            else:
-                self._discard(item)
         if chosen is None:
-            return _miss([item for item in items if item != self._version]), False
+            self._discard(items)
+            miss = _miss(items)
+            if miss is _Miss.NAK and self._overdue and not job.harmless:
+                miss = _Miss.DAMAGE  # it may be the late NAK of a query
+            return miss, False
         reply = _frame(items[chosen])
-        if items == [self._previous] and copies and _fits(command, reply):
+        self._discard(items[:chosen])
+        self._record_reply(job, reply, reply.encode())
+        self._discard(items[chosen + 1 :])
+        if copies and items == [reply] and _fits(job.command, reply):
             self._paced = False  # nothing better came, so it was the reply after all
         return reply, len(items) == 1 and not copies
 
-    def _choose(self, items: list[_Item]) -> int | None:
+    def _choose(self, items: list[Item]) -> int | None:
         """Which of the things heard is the reply, if that is beyond doubt."""
         found = [
             at
@@ -232,33 +240,38 @@ class Link:
         found = [at for at in found if items[at] != self._previous] or found
         return found[-1] if len({items[at] for at in found}) == 1 else None
 
-    def _record_reply(self, command: Command, reply: Frame, data: bytes, request: Values) -> None:
-        secret = command.reply.secret_offsets(reply.info, request)
-        if secret and not _fits(command, reply):
-            secret = frozenset(range(len(reply.info)))
-        self._recorder.received(data, with_checksum(secret, reply.info))
+    def _record_reply(self, job: _Job, reply: Frame, data: bytes) -> None:
+        layout, info = job.command.reply, reply.info
+        if job.secret_reply:
+            fits = _fits(job.command, reply)
+            secret = layout.secret_offsets(info, job.request) if fits else range(len(info))
+            self._recorder.received(data, with_checksum(secret, info))
+        else:
+            self._recorder.received(data)
 
-    def _discard(self, item: _Item) -> None:
-        if isinstance(item, bytes):
-            self._recorder.noise(item)
-        elif item == self._version:
+    def _discard(self, items: list[Item]) -> None:
+        for item in items:
+            if isinstance(item, bytes):
+                self._recorder.noise(item)
+            elif item == self._version:
+                self._recorder.received(item.encode())
+            else:
+                self._recorder.stray(item.encode())
+        # Version replies that come together may be one reply repeated, so they count once.
+        if self._version in items:
             self._owed = max(self._owed - 1, 0)
             self._owed_before = max(self._owed_before - 1, 0)
-            self._recorder.received(item.encode())
-        else:
-            self._recorder.stray(item.encode())
 
     def _drain(self, timeout_s: float = 0.0) -> bool:
         """Drop what came unasked. Returns whether more of it may be on its way."""
         data = self._port.read(timeout_s)
         if not data:
             return False
-        heard = _Hearing(self._port, self._monotonic, self._monotonic(), data)
+        heard = Hearing(self._port, self._monotonic, self._monotonic(), data)
         while heard.more():
             pass
         items = heard.finish()
-        for item in items:
-            self._discard(item)
+        self._discard(items)
         return any(item != self._version for item in items)
 
     def _get_in_step(self, command: Command) -> None:
@@ -267,7 +280,7 @@ class Link:
         except LinkError as error:
             raise type(error)(f"{command.name} was held back: {error}") from None
         # A reader ignores commands while it works on a query, so let it finish.
-        self._drain(_QUIET_S if self._owed else 0.0)
+        self._drain(QUIET_S if self._owed else 0.0)
 
     def _query_version(self) -> Frame:
         """Ask until a reply comes that must be to a query sent after the command in doubt."""
@@ -282,13 +295,17 @@ class Link:
             if isinstance(reply, Frame):
                 if self._other_bauds:
                     self._other_bauds = [DEFAULT_BAUD] if self.baud != DEFAULT_BAUD else []
-                self._doubt, self._maybe_version, self._previous = None, None, reply
+                self._doubt = self._maybe_version = None
+                self._previous, self._previous_command = reply, _QUERY
                 return reply
             if reply:
+                self._overdue |= reply is not _Miss.NAK
                 misses.append(reply)
                 if len(misses) == SENDS * len(bauds):
                     break
         self._tune(bauds[0])
+        if not self._doubt:
+            self._doubt, self._owed_before = VERSION, 0
         raise _gave_up(VERSION, misses)
 
     def _await_version(self) -> Frame | _Miss | None:
@@ -300,7 +317,7 @@ class Link:
             self._owed -= 1
             self._recorder.received(data)
             return self._version
-        heard = _Hearing(self._port, self._monotonic, sent_at + REPLY_TIMEOUT_S, data)
+        heard = Hearing(self._port, self._monotonic, sent_at + REPLY_TIMEOUT_S, data)
         # Any other frame is a late reply, and ours comes behind it.
         while not heard.settled(
             {at for at, item in enumerate(heard.items) if not _like_version(item)}, eager=True
@@ -312,90 +329,34 @@ class Link:
         for item in items:
             if _like_version(item) and not isinstance(result, Frame):
                 result = self._weigh(_frame(item))
-            self._discard(item)
+        self._discard(items)
         # With no query left unanswered, the reply was to this one and tells the line's pace.
         if isinstance(result, Frame) and not self._owed:
-            self._paced = self._paced and not self._beats_wire(result, len(_QUERY), sent_at)
+            self._paced = self._paced and not self._beats_wire(result, _QUERY, sent_at)
         return result
 
     def _weigh(self, frame: Frame) -> Frame | None:
         """Return a frame that looks like a version reply if it puts the link in step."""
         known = frame in (self._version, self._maybe_version)
-        if not known and self._doubt and _fits(self._doubt, frame):
+        if not known and self._doubt and self._doubt is not VERSION and _fits(self._doubt, frame):
             self._maybe_version = frame  # a card's answer can look like one, but not twice
             return None
         self._version = frame
         return None if self._doubt and self._owed_before else frame
 
 
-class _Hearing:
-    """Collects what arrives until a deadline, or for as long after it as bytes keep coming."""
-
-    def __init__(
-        self, port: Port, monotonic: Callable[[], float], deadline: float, data: bytes
-    ) -> None:
-        self._port = port
-        self._monotonic = monotonic
-        self._deadline = deadline
-        self._parser = Parser()
-        self._count = len(data)
-        self._quiet = not data
-        self.items = self._parser.feed(data)
-
-    def more(self) -> bool:
-        """Wait for bytes or for a pause. False once it is too late."""
-        left_s = self._deadline - self._monotonic()
-        if left_s < -_GRACE_S or self._count > _MOST_BYTES or (self._quiet and left_s < 1e-6):
-            return False
-        waits_out = self._quiet
-        data = self._port.read(left_s if waits_out else _QUIET_S)
-        self._count += len(data)
-        self._quiet = not data
-        self.items += self._parser.feed(data)
-        return bool(data) or not waits_out
-
-    def settled(self, ignored: set[int], *, eager: bool) -> bool:
-        """Whether there is no point in waiting on.
-
-        A frame among other bytes counts only after a pause, as it may be part of a longer one.
-        If `eager`, a pause after a NAK or a frame's worth of noise will do too.
-        """
-        if len(self.items) == 1 and not self._parser.pending and not ignored:
-            only = self.items[0]
-            if isinstance(only, Frame):
-                return True
-        if not self._quiet:
-            return False
-        items = [item for at, item in enumerate(self.items) if at not in ignored]
-        tail = self._parser.peek()
-        if any(isinstance(item, Frame) for item in (*items, *tail[-1:])):
-            return True
-        noise = b"".join(item for item in self.items if isinstance(item, bytes))
-        return eager and not tail and (noise == bytes([NAK]) or len(noise) > OVERHEAD)
-
-    def finish(self) -> list[_Item]:
-        """All that was heard, with runs of noise joined."""
-        joined: list[_Item] = []
-        for item in self.items + self._parser.flush():
-            if joined and isinstance(item, bytes) and isinstance(joined[-1], bytes):
-                joined[-1] += item
-            else:
-                joined.append(item)
-        return joined
-
-
-def _frame(item: _Item) -> Frame:
+def _frame(item: Item) -> Frame:
     assert isinstance(item, Frame)
     return item
 
 
-def _enclosed(items: list[_Item], at: int) -> bool:
+def _enclosed(items: list[Item], at: int) -> bool:
     """Whether a frame could be mere data inside a damaged reply: a header before it, more after."""
     before = sum(len(item) for item in items[:at] if isinstance(item, bytes))
     return before >= INFO_AT - 1 and any(isinstance(item, bytes) for item in items[at:])
 
 
-def _miss(items: list[_Item]) -> _Miss:
+def _miss(items: list[Item]) -> _Miss:
     if not items:
         return _Miss.SILENCE
     return _Miss.NAK if items == [bytes([NAK])] else _Miss.DAMAGE
@@ -410,7 +371,7 @@ def _fits(command: Command, reply: Frame) -> bool:
     return True
 
 
-def _like_version(item: _Item) -> bool:
+def _like_version(item: Item) -> bool:
     return isinstance(item, Frame) and not item.code and _fits(VERSION, item)
 
 

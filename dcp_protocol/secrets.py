@@ -27,9 +27,22 @@ def is_trailer(block: int) -> bool:
     return block % 4 == 3 if block < 128 else block % 16 == 15
 
 
+def has_access_bits(block: bytes) -> bool:
+    """Whether bytes 6 to 8 hold each access bit with its inverse, as a sector trailer's must."""
+    if len(block) != _BLOCK_SIZE:
+        return False
+    bits = int.from_bytes(block[6:9], "little")
+    return (bits ^ bits >> 12) & 0xFFF == 0xFFF
+
+
 def trailer_offsets(first_block: int, length: int) -> list[int]:
     """The offsets that lie in sector trailers, of `length` bytes that start at `first_block`."""
-    return [i for i in range(length) if is_trailer(first_block + i // _BLOCK_SIZE)]
+    return [
+        offset
+        for block, start in enumerate(range(0, length, _BLOCK_SIZE), first_block)
+        if is_trailer(block)
+        for offset in range(start, min(start + _BLOCK_SIZE, length))
+    ]
 
 
 def command_secrets(apdu: bytes) -> Iterable[int]:

@@ -55,7 +55,7 @@ _NOT_THE_CARD: _Statuses = dict.fromkeys(
 # ISO 14443-3 gives a card about 5 ms to lose its state, and as long to start.
 _FIELD_SETTLE_S = 0.006
 # A reader that restarted unseen may have its field off, so even an idle one is cycled at times.
-_IDLE_CYCLE_S = 30.0
+_IDLE_CYCLE_S = 10.0
 _RETRY_MS = 100
 
 

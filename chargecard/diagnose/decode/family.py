@@ -7,6 +7,7 @@ Reading hex, cutting it into frames and printing are done for it.
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from itertools import chain, count
 from typing import Any, Literal, Protocol
 
 from dcp_protocol.layout import Layout, Values
@@ -46,7 +47,10 @@ class Frame:
         self.hidden.update(base + offset for offset in offsets)
 
     def add(self, name: str, value: object) -> None:
-        self.fields.append((name, str(value)))
+        """A name that is taken gets a number, as in `data_2`."""
+        taken = {known for known, _ in self.fields}
+        names = chain([name], (f"{name}_{number}" for number in count(2)))
+        self.fields.append((next(free for free in names if free not in taken), str(value)))
 
     def add_layout(
         self, layout: Layout, start: int, end: int, request: Values | None = None
@@ -67,8 +71,7 @@ class Frame:
             masked = self.hides(first, last)
             self.add(name, self.hex(first, last) if masked else _shown(span.value))
             if span.problem:
-                if not masked or isinstance(span.value, bytes):
-                    self.problems.append(f"{name} {span.problem}")
+                self.problems.append(f"{name} {'is not valid' if masked else span.problem}")
             elif span.field.secret is apdu_command:
                 apdu.add_command(self, first, last)
             elif span.field.secret is apdu_answer:

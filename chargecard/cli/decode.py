@@ -1,0 +1,71 @@
+"""`chargecard decode`."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from chargecard.cli.common import AsJson, print_json
+from chargecard.errors import UsageError
+
+if TYPE_CHECKING:
+    from chargecard.diagnose.decode import Frame
+
+
+class _Direction(StrEnum):
+    COMMAND = "command"
+    RESPONSE = "response"
+
+
+def decode(
+    protocol: Annotated[
+        str, typer.Option(help="dcp, zlg-classic, zlg-addressed, sam8, apdu or atr.", metavar="P")
+    ],
+    file: Annotated[
+        Path | None, typer.Argument(help="Hex text. Without it, standard input.", metavar="FILE")
+    ] = None,
+    direction: Annotated[
+        _Direction | None,
+        typer.Option(help="For bytes with no Tx or Rx mark. Else it is inferred."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Explain captured frames, field by field. Keys and PINs are hidden."""
+    from chargecard.diagnose.decode import PROTOCOLS, decode_text
+    from chargecard.diagnose.decode.hextext import MAX_TEXT_BYTES, to_text
+
+    if protocol not in PROTOCOLS:
+        raise UsageError(f"--protocol: {protocol!r} is unknown; use one of {', '.join(PROTOCOLS)}")
+    path = None if file == Path("-") else file
+    try:
+        text = to_text(_read(path, MAX_TEXT_BYTES + 1))
+        frames = decode_text(text, protocol, direction.value if direction else None)
+    except UsageError as error:
+        raise UsageError(f"{path or 'standard input'}: {error}") from None
+    for frame in frames:
+        if as_json:
+            print_json(frame.as_json())
+        else:
+            print(_report(frame))
+
+
+def _read(path: Path | None, most: int) -> bytes:
+    try:
+        if path is None:
+            return sys.stdin.buffer.read(most)
+        with path.open("rb") as stream:
+            return stream.read(most)
+    except OSError as error:
+        raise UsageError(f"{error.strerror}; name a file of hex, or pipe the hex in") from None
+
+
+def _report(frame: "Frame") -> str:
+    from chargecard.cli.display import printable
+
+    way = f" ({frame.direction})" if frame.direction else ""
+    rows = [("bytes", frame.hex()), *frame.fields, *(("WRONG", text) for text in frame.problems)]
+    width = max(len(name) for name, _ in rows)
+    body = "".join(f"  {name:{width}}  {printable(value)}".rstrip() + "\n" for name, value in rows)
+    return f"line {frame.line}: {frame.name}{way}{'' if frame.valid else ', invalid'}\n{body}"

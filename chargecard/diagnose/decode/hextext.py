@@ -1,0 +1,146 @@
+"""Hex as people paste it from terminals, logs, manuals and source code.
+
+No message quotes the text: it may hold a key.
+"""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from chargecard.diagnose.decode.family import Direction
+from chargecard.errors import UsageError
+
+MAX_TEXT_BYTES = 4 << 20
+
+_COMMENT = re.compile(r"(?:^|\s)(?:#|//).*")
+_DUMP = re.compile(
+    r"[0-9a-f]{7,8}(?::( [0-9a-f ]{1,47}?)(?:  .*)?|  ([0-9a-f ]{1,50}?) +\|.*\|)$", re.I
+)
+_NOT_DATA = re.compile(
+    r"""
+      (?<![\w-]) \d{4}[-/]\d\d?[-/]\d\d? (?:T|(?![\w-]))                         # date
+    | (?<![\w/]) \d\d?/\d\d?/\d{2,4} \b
+    | \b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec) \ {1,2} \d\d? (?=\ \d\d:)
+    | (?<![\da-f]) (?<![\da-f]:) \d\d?:\d\d:\d\d (?:[.,:]\d{3,9}|\.\d\d?)?       # time of day
+        (?:Z|[+-]\d\d:?\d\d|\ ?[ap]m)? (?!:?[\da-f])
+    | (?<![\w.]) \d{1,12}\.\d{1,9} (?:\ ?m?s)? (?![\w.])                         # seconds
+    | \b(?:len|length|size) \ ?[=:]\ ?\d+ | \b\d{1,5} \ ?(?:bytes?\b|字节)
+    """,
+    re.I | re.X,
+)
+_WORD_MARK = re.compile(
+    r"(?<![a-z])(?:(txd?|send|sent)|(?:rxd?|recv|received?|noise))(?![a-z])|(发送?)|接?收", re.I
+)
+_ARROW = re.compile(r"\s*(?:([-=]*>+|→)|<+[-=]*|←)")
+_BRACKETS = re.compile(r"[\[(【]([^\[\]()【】]*)[\])】]")
+_TOKEN = re.compile(r"""[^\s,;:|=<>{}\[\]()'"“”‘’\-→←◇◆□、。\ufeff\u200b]+""")
+_HEX = re.compile(r"(?:[0-9a-f]{2}|\*\*)+", re.I)
+_PREFIXED = re.compile(r"(?:0x|\\x|\$)([0-9a-f]{1,2})(?=0x|\\x|\$|$)|^([0-9a-f]{2})h$", re.I)
+_LABEL = re.compile(r"(?:[a-f]*[^\da-f*$\\]|[a-f]+$).*", re.I)
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    """`direction` is the line's own mark. `hidden` are the offsets of `**`, which read as 00."""
+
+    number: int
+    direction: Direction | None
+    data: bytes = field(repr=False)
+    hidden: frozenset[int]
+
+
+def to_text(raw: bytes) -> str:
+    """Hex is ASCII in every encoding, so a wrong guess can cost no more than a Chinese mark."""
+    if len(raw) > MAX_TEXT_BYTES:
+        raise UsageError(f"more than {MAX_TEXT_BYTES >> 20} MiB; cut out the part that matters")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32", "replace")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", "replace")
+    if raw.count(0) * 4 > len(raw):
+        little = raw[1::2].count(0) > raw[::2].count(0)
+        return raw.decode("utf-16-le" if little else "utf-16-be", "replace")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        pass
+    # A no-break space of a Western code page would take the digit after it for half a character.
+    return re.sub(rb"(?<![\x80-\xff])\xa0", b" ", raw).decode("gb18030", "replace")
+
+
+def read_lines(text: str) -> Iterator[Line]:
+    """The lines that hold bytes or a mark. Titles, labels, remarks and times are left out."""
+    plain = unicodedata.normalize("NFKC", re.sub(r"\x1b\[[\d;]*m|\x1a", "", text))
+    for number, line in enumerate(plain.splitlines(), 1):
+        dump = _DUMP.match(line)
+        line = dump[1] or dump[2] if dump else _NOT_DATA.sub(" ", _COMMENT.sub("", line))
+        for direction, part in _marked_parts(line):
+            digits = _digits(part, number)
+            if digits or direction:
+                hidden = frozenset(match.start() // 2 for match in re.finditer(r"\*\*", digits))
+                yield Line(number, direction, bytes.fromhex(digits.replace("*", "0")), hidden)
+
+
+def _marked_parts(line: str) -> Iterator[tuple[Direction | None, str]]:
+    marks = list(_WORD_MARK.finditer(line))
+    if not marks:
+        line = _without_asides(line)
+        arrow = _ARROW.match(line)
+        yield (("command" if arrow[1] else "response") if arrow else None), line
+        return
+    # What precedes a mark is a log's prefix, unless the mark ends the line.
+    if len(marks) == 1 and not _TOKEN.search(line, marks[0].end()):
+        before = _without_asides(line[: marks[0].start()])
+        whole = all(map(_as_hex, _TOKEN.findall(before)))
+        yield _direction(marks[0]), before if whole else ""
+        return
+    for mark, end in zip(marks, [*(m.start() for m in marks[1:]), len(line)], strict=True):
+        yield _direction(mark), _without_asides(line[mark.end() : end])
+
+
+def _direction(mark: re.Match[str]) -> Direction:
+    return "command" if mark[1] or mark[2] else "response"
+
+
+def _without_asides(text: str) -> str:
+    """Drop brackets such as [COM3] or (7), but not those round the bytes themselves."""
+    bare = _BRACKETS.sub(" ", text)
+    if bare == text or any(map(_as_hex, _TOKEN.findall(bare))):
+        return bare
+    return _BRACKETS.sub(lambda m: m[0] if all(map(_as_hex, _TOKEN.findall(m[1]))) else " ", text)
+
+
+def _as_hex(token: str) -> str:
+    if _HEX.fullmatch(token):
+        return token
+    digits = _PREFIXED.sub(lambda m: (m[1] or m[2]).zfill(2), token)
+    digits = digits[2:] if digits[:2] in ("0x", "0X") else digits
+    return digits if _HEX.fullmatch(digits) else ""
+
+
+def _digits(text: str, number: int) -> str:
+    tokens = _TOKEN.findall(text)
+    digits = [_as_hex(token) for token in tokens]
+    found = [at for at, value in enumerate(digits) if value]
+    if tokens and _is_word(tokens[0]) and _is_word(tokens[-1]) and len(found) < 3:
+        return ""  # prose, perhaps with a number in it
+    first, last = (found[0], found[-1]) if found else (0, -1)
+    for at, token in enumerate(tokens):
+        if not digits[at] and (first < at < last or not _is_word(token)):
+            odd = re.fullmatch(r"(?:0x)?[0-9a-f]+", token, re.I)
+            cause = "has an odd number of hex digits" if odd else "is not hex"
+            raise UsageError(
+                f"line {number}: item {at + 1} {cause}; write two digits for each byte, "
+                "and put # before remarks"
+            )
+    return "".join(digits)
+
+
+def _is_word(token: str) -> bool:
+    """Whether this is a label such as COM3 or OK, rather than a mistyped byte such as O2."""
+    digits = sum(map(str.isdigit, token))
+    return (
+        bool(_LABEL.fullmatch(token)) and digits * 2 < len(token) and token.lower() not in "abcdef"
+    )
