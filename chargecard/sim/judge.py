@@ -11,7 +11,7 @@ from chargecard.sim.device import Complaint, Intent
 
 _MAX_KEPT = 200
 _MAX_RESENDS = 3
-# The same frame after a longer pause is a new poll, not a resend.
+# The same poll after a longer pause is a new one, not a resend.
 _RESEND_WITHIN_S = 0.2
 _NAK_PATIENCE_S = 2.0
 
@@ -51,7 +51,8 @@ class Judge:
         self._counts: Counter[Offence] = Counter()
         self._frame = b""
         self._intent: Intent | None = None
-        self._resends = 0
+        self._sends = 0  # of this frame, since an answer last came
+        self._resends = 0  # likewise, but leaving out what may be polls
         self._answered = True
         self._nak_at: float | None = None
         self._debits: dict[bytes, Operation] = {}  # by UID, until the host asks what happened
@@ -79,15 +80,17 @@ class Judge:
 
     def host_sent(self, frame: bytes, intent: Intent | None) -> None:
         again = frame == self._frame
+        # A host may poll or probe a silent reader for as long as it likes.
+        polling = intent is None or intent.name in ("activate", "power_on")
+        resent = again and not self._answered and not polling
         if self._nak_at is not None:
-            same_request = again or (intent is not None and intent == self._intent)
-            if not same_request and self._resends < _MAX_RESENDS:
+            # Some frames change when they are resent, by a sequence number.
+            again = again or (intent is not None and intent == self._intent)
+            if not again and self._sends <= _MAX_RESENDS:
                 self._note(Offence.NAK_IGNORED, "another command followed a NAK; resend instead")
-            resent = again and self._clock.monotonic() - self._nak_at < _RESEND_WITHIN_S
-        else:
-            # A host may poll or probe a silent reader for as long as it likes.
-            polling = intent is None or intent.name in ("activate", "power_on")
-            resent = again and not self._answered and not polling
+            prompt = self._clock.monotonic() - self._nak_at < _RESEND_WITHIN_S
+            resent = again and (prompt or not polling)
+        self._sends = self._sends + 1 if again and not self._answered else 1
         self._resends = self._resends + 1 if resent else 0
         if self._resends == _MAX_RESENDS + 1:
             self._note(Offence.TOO_MANY_RESENDS, "a frame was resent 4 times; stop after 3")
@@ -137,7 +140,7 @@ class Judge:
         ]
         if (
             self._nak_at is not None
-            and self._resends < _MAX_RESENDS
+            and self._sends <= _MAX_RESENDS
             and self._clock.monotonic() - self._nak_at > _NAK_PATIENCE_S
         ):
             detail = "nothing followed a NAK; resend the frame"

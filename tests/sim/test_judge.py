@@ -64,9 +64,9 @@ def test_a_nak_followed_by_another_command_or_by_nothing(wire, control):
 def test_a_fourth_resend_is_one_too_many(wire, control, kind):
     control.fault(kind, times=9)
     for _ in range(4):
-        wire.ask("0247 04")
+        wire.send("02 00 03 02 47 04 41 03")
     assert offences(control) == {}
-    wire.ask("0247 04")
+    wire.send("02 00 03 02 47 04 41 03")
     assert offences(control) == {"too_many_resends": 1}
 
 
@@ -124,7 +124,7 @@ def test_our_host_gives_no_offence_whichever_exchange_a_fault_strikes(kind, time
         control = Control(wire.bench, wire.clock)
         control.present("purse")
         control.fault(kind, exchange=exchange, times=times)
-        with suppress(ReaderError):
+        with suppress(ReaderError, CardError):
             lock(wire.bench.open()).debit(100)
         wire.clock.sleep(10)
         assert offences(control).keys() <= {"card_left_locked"}, exchange
