@@ -94,7 +94,7 @@ def test_blocks_sectors_and_values_reach_the_card(rig):
 def test_a_new_trailer_changes_the_key(short_failures):
     rig = Rig(short_failures=short_failures)
     rig.mifare()
-    rig.rf.write_block(1, 3, TRAILER, allow_trailer=True)
+    rig.rf.write_block(1, 3, TRAILER, irreversible=True)
     assert result_of(rig.rf.find_and_read, 4) == Result.AUTHENTICATION_FAILED
     rig.rf.store_key(0x80, KEY)
     assert rig.rf.find_and_read(7, KeyRef("A", 0x80))[6:] == TRAILER[6:]
@@ -113,11 +113,11 @@ def test_a_waiting_write_catches_a_card_that_comes_in_time(rig):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda r: r.rf.write_block(1, 3, TRAILER), "allow_trailer"),
-        (lambda r: r.rf.write_block(32, 15, TRAILER), "allow_trailer"),
-        (lambda r: r.rf.find_and_write(7, TRAILER), "allow_trailer"),
-        (lambda r: r.rf.write_block(1, 3, DATA, allow_trailer=True), "access bits"),
-        (lambda r: r.rf.write_block(1, 3, TRAILER[:15], allow_trailer=True), "16 bytes"),
+        (lambda r: r.rf.write_block(1, 3, TRAILER), "irreversible"),
+        (lambda r: r.rf.write_block(32, 15, TRAILER), "irreversible"),
+        (lambda r: r.rf.find_and_write(7, TRAILER), "irreversible"),
+        (lambda r: r.rf.write_block(1, 3, DATA, irreversible=True), "access bits"),
+        (lambda r: r.rf.write_block(1, 3, TRAILER[:15], irreversible=True), "16 bytes"),
         (lambda r: r.rf.write_block(1, 7, DATA), "blocks 0 to 3"),
         (lambda r: r.rf.write_block(0, 0, DATA), "UID"),
         (lambda r: r.rf.write_sector(1, 2, DATA * 2), "trailer"),
@@ -125,9 +125,9 @@ def test_a_waiting_write_catches_a_card_that_comes_in_time(rig):
         (lambda r: r.rf.init_value(1, 3, 0), "trailer"),
         (lambda r: r.rf.copy_value(1, 0, 3), "trailer"),
         (lambda r: r.rf.decrement(1, 0, -1), "amount"),
-        (lambda r: r.rf.write_page(2, b"abcd"), "allow_lock"),
-        (lambda r: r.rf.write_page(40, b"abcd"), "allow_lock"),
-        (lambda r: r.rf.write_page(8, b"abcd", KeyRef()), "allow_lock"),
+        (lambda r: r.rf.write_page(2, b"abcd"), "irreversible"),
+        (lambda r: r.rf.write_page(40, b"abcd"), "irreversible"),
+        (lambda r: r.rf.write_page(8, b"abcd", KeyRef()), "irreversible"),
         (lambda r: r.rf.read_block(1, 0, KeyRef("A", 0x200)), "EEPROM address"),
         (lambda r: r.rf.store_key(0x10, KEY), "0x80"),
         (lambda r: r.rf.load_key(b"short"), "6 bytes"),

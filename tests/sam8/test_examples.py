@@ -187,8 +187,8 @@ def test_the_other_commands_follow_their_tables(method, arguments, request_, rep
 def test_the_other_writes_have_their_own_codes():
     for code, reply, write in [
         (0x01, "00", lambda rf: rf.find_and_write(4, DATA, wait=True)),
-        (0x11, "00", lambda rf: rf.find_and_write(7, TRAILER, allow_trailer=True)),
-        (0x4A, "010000", lambda rf: rf.write_block(1, 3, TRAILER, allow_trailer=True)),
+        (0x11, "00", lambda rf: rf.find_and_write(7, TRAILER, irreversible=True)),
+        (0x4A, "010000", lambda rf: rf.write_block(1, 3, TRAILER, irreversible=True)),
     ]:
         port = answering(code, reply)
         write(port.module.channel())

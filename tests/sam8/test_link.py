@@ -230,7 +230,7 @@ def test_no_key_or_pin_reaches_the_trace(framing, kind):
     if kind:
         rig.faults.inject(Fault(kind, operation="authenticate"))
     assert rig.rf.read_block(1, 3)[10:] == key
-    rig.rf.write_block(1, 3, card.blocks[7], allow_trailer=True)
+    rig.rf.write_block(1, 3, card.blocks[7], irreversible=True)
     rig.module.sam_reset(1)
     rig.sam.process = lambda command: b"\x90\0"
     rig.module.sam_apdu(1, bytes.fromhex("0020000002A7A7"))

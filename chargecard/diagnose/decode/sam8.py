@@ -13,6 +13,10 @@ from dcp_protocol.secrets import ApduHistory, always
 
 _CONTROLS = {control.value: control for control in Control}
 _HEAD = bytes([DLE, STX])
+_CODE_WITHIN = 7
+_WITH_SECRETS = {
+    code for code, c in BY_CODE.items() if c.request.has_secrets or c.reply.has_secrets
+}
 # What follows the result of a failure means nothing, but may be left over from an earlier read.
 _UNUSED = Rest("unused", optional=True, secret=always)
 
@@ -69,23 +73,39 @@ class _Sam8:
         elif frame.data[:1] == bytes([STX]):
             parts = _compact(frame)
         command = None if parts.code is None else BY_CODE.get(parts.code)
+        if not frame.valid:
+            self._hide_displaced_secrets(frame, command, parts)
         if command is None:
-            frame.name = "" if parts.code is None else f"unknown command {parts.code:02X}"
-            if self._wary or (not frame.valid and parts.code is not None):
-                frame.hide(range(parts.cells[0].start if parts.cells else 0, len(frame.data)))
+            frame.name = "noise" if parts.code is None else "unknown command"
+            if parts.code is not None:
+                frame.add("command", f"{parts.code:02X}")
             return
-        frame.name = command.name
+        frame.add("command", f"{command.code:02X}")
         frame.direction = frame.direction or parts.direction
         self._explain(frame, command, parts)
+        frame.name = command.name if frame.direction == "command" else f"reply to {command.name}"
+
+    def _hide_displaced_secrets(self, frame: Frame, command: Command | None, parts: _Parts) -> None:
+        """A wrong, lost or added byte may have moved a key anywhere, or changed the code."""
+        near_start = enumerate(frame.data[:_CODE_WITHIN])
+        suspects = [at + 1 for at, code in near_start if at and code in _WITH_SECRETS]
+        if parts.cells:
+            data = bytes(frame.data[cell[-1]] for cell in parts.cells)
+            plain = command and command.code not in _WITH_SECRETS and not command.failed(data)
+            if command and plain and any(_fits(command, data)):
+                return
+            suspects = [parts.cells[0].start]
+        elif self._wary and parts.code is None:
+            suspects = [0]
+        if suspects:
+            frame.hide(range(suspects[0], len(frame.data)))
+            self._wary = True
 
     def _explain(self, frame: Frame, command: Command, parts: _Parts) -> None:
         # Without its escapes, so that the fields lie where the layout says.
         inner = Frame(bytes(frame.data[cell[-1]] for cell in parts.cells))
         inner.hide(at for at, cell in enumerate(parts.cells) if cell[-1] in frame.hidden)
         inner.direction = frame.direction = frame.direction or self._guess(command, inner.data)
-        secrets = command.request.has_secrets or command.reply.has_secrets
-        if secrets and not frame.valid:  # a lost byte may have moved a key anywhere
-            inner.hide(range(len(inner.data)))
         if frame.direction == "command":
             self._command(inner, command)
         else:
@@ -95,7 +115,7 @@ class _Sam8:
         if inner.hidden:
             frame.hide(at for index in inner.hidden for at in parts.cells[index])
             frame.hide(parts.check)
-        self._wary = secrets and not frame.valid
+        self._wary = self._wary and not frame.valid
 
     def _command(self, inner: Frame, command: Command) -> None:
         values = inner.add_layout(command.request, 0, len(inner.data))
@@ -114,19 +134,25 @@ class _Sam8:
 
     def _guess(self, command: Command, data: bytes) -> Direction:
         """Both ways use one code, so go by which layout fits and by whose turn it is."""
-        fits_request = fits_reply = False
-        with suppress(ProtocolError):
-            command.request.unpack(data)
-            fits_request = True
-        with suppress(ProtocolError):
-            with suppress(StatusError):
-                command.parse(data)
-            fits_reply = True
+        fits_request, fits_reply = _fits(command, data)
         if fits_request and not fits_reply:
             return "command"
         if self._asked and self._asked[0] is command and not self._answered:
             return "command" if data == self._asked[1] else "response"
         return "response" if fits_reply and not fits_request else "command"
+
+
+def _fits(command: Command, data: bytes) -> tuple[bool, bool]:
+    """Whether `data` could be this command, and whether it could be its reply."""
+    request = reply = False
+    with suppress(ProtocolError):
+        command.request.unpack(data)
+        request = True
+    with suppress(ProtocolError):
+        with suppress(StatusError):
+            command.parse(data)
+        reply = True
+    return request, reply
 
 
 def _basic(frame: Frame) -> _Parts:

@@ -8,7 +8,7 @@ from chargecard.readers.sam8.link import Link
 from chargecard.readers.sam8.values import KeyRef
 from dcp_protocol.errors import ParameterError, ProtocolError, StatusError
 from dcp_protocol.layout import Values
-from dcp_protocol.secrets import is_trailer
+from dcp_protocol.secrets import has_access_bits, is_trailer
 
 _KEY_A = KeyRef()
 _NO_PPS = 0x80
@@ -138,9 +138,9 @@ class Channel:
         key: KeyRef = _KEY_A,
         *,
         wait: bool = False,
-        allow_trailer: bool = False,
+        irreversible: bool = False,
     ) -> None:
-        _check_write(block, data, allow_trailer)
+        _check_write(block, data, irreversible)
         command = c.WAIT_AND_WRITE if wait else c.FIND_AND_WRITE
         if is_trailer(block):
             command = _without_wait(c.FIND_AND_WRITE_ANY, wait)
@@ -162,10 +162,10 @@ class Channel:
         key: KeyRef = _KEY_A,
         *,
         reauthenticate: bool = False,
-        allow_trailer: bool = False,
+        irreversible: bool = False,
     ) -> None:
         number = _number(sector, block)
-        _check_write(number, data, allow_trailer)
+        _check_write(number, data, irreversible)
         command = c.WRITE_ANY_BLOCK if is_trailer(number) or reauthenticate else c.WRITE_BLOCK
         self._call(command, sector=sector, block=block, key=key, data=data)
 
@@ -210,13 +210,13 @@ class Channel:
         return bytes(reply["data"][: reply["length"]])
 
     def write_page(
-        self, page: int, data: bytes, key: KeyRef | None = None, *, allow_lock: bool = False
+        self, page: int, data: bytes, key: KeyRef | None = None, *, irreversible: bool = False
     ) -> None:
         """One page of an Ultralight, or with `key` of an FM11RF005M."""
-        if not allow_lock and (page not in _USER_PAGES or (key and page == 8)):
+        if not irreversible and (page not in _USER_PAGES or (key and page == 8)):
             raise ParameterError(
                 f"page {page} may hold lock bits, one-time bits or a key, and a write may not be "
-                "undone; pass allow_lock=True"
+                "undone; pass irreversible=True"
             )
         self._call(
             c.WRITE_PAGE,
@@ -279,22 +279,20 @@ def _check_data_blocks(sector: int, block: int, count: int = 1, *, writing: bool
     if block + count > trailer:
         raise ParameterError(f"block {trailer} is the sector's trailer; use the blocks before it")
     if writing:
-        _check_write(first, b"", allow_trailer=False)
+        _check_write(first, b"", irreversible=False)
 
 
-def _check_write(number: int, data: bytes, allow_trailer: bool) -> None:
+def _check_write(number: int, data: bytes, irreversible: bool) -> None:
     if number == 0:
         raise ParameterError("block 0 holds the UID and cannot be written; use another block")
     if not is_trailer(number):
         return
-    if not allow_trailer:
+    if not irreversible:
         raise ParameterError(
             f"block {number} is a sector trailer, and a mistake there locks the sector for good; "
-            "pass allow_trailer=True"
+            "pass irreversible=True"
         )
-    # Each access bit is stored twice, once inverted.
-    bits = int.from_bytes(data[6:9], "little")
-    if len(data) == 16 and (bits ^ bits >> 12) & 0xFFF != 0xFFF:
+    if len(data) == 16 and not has_access_bits(data):
         raise ParameterError(
             "the access bits contradict their inverted copy, and would lock the sector for good; "
             "correct bytes 6 to 8"

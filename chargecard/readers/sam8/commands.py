@@ -9,7 +9,7 @@ from chargecard.readers.sam8 import values as v
 from dcp_protocol import layout
 from dcp_protocol.errors import StatusError
 from dcp_protocol.layout import Bytes, Field, Int, Layout, Prefixed, Rest, Values
-from dcp_protocol.secrets import always, apdu_answer, apdu_command, mifare_blocks, trailer_offsets
+from dcp_protocol.secrets import apdu_answer, apdu_command, mifare_blocks, trailer_offsets
 
 _IN_EEPROM, _EEPROM_KEY_B = 0x8000, 0x4000
 

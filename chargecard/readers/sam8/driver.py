@@ -211,7 +211,7 @@ class Sam8Reader(Reader):
     def write_block(self, block: int, data: bytes) -> None:
         sector, index, key = self._in_open_sector(block)
         with translated(otherwise=CardGone):
-            self._channel.write_block(sector, index, data, key, allow_trailer=True)
+            self._channel.write_block(sector, index, data, key, irreversible=True)
 
     def _in_open_sector(self, block: int) -> tuple[int, int, v.KeyRef]:
         sector, index = v.sector_and_block(block)

@@ -66,7 +66,7 @@ class Checksum(IntEnum):
             case Checksum.XOR_FF | Checksum.XOR:
                 return bytes([reduce(xor, frame, 0xFF if self is Checksum.XOR_FF else 0)])
             case _:
-                return (sum(frame) % 256**self.size).to_bytes(self.size)
+                return (sum(frame) % (1 << 8 * self.size)).to_bytes(self.size)
 
 
 def _kermit(data: bytes) -> bytes:

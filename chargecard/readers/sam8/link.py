@@ -222,6 +222,7 @@ class Link:
             if got is _Miss.BUSY and (self._stopping or not self._greeted):
                 # A blocking search refuses probes. It may be an earlier host's.
                 self._send(c.RF_OFF, Frame(c.RF_OFF.code, b"\x01", self.framing))
+        assert isinstance(got, _Miss)
         raise _unanswered(probe, got)
 
     def _exchange(

@@ -181,7 +181,7 @@ def success(command: Command, values: dict[str, Any]) -> bytes:
     """The data of a reply, from the request's values and the command's own."""
     values = {"result": command.ok, "error_info": 0, **values}
     if "answer" in values:  # passed on as it came, even without a status word
-        answer = values["answer"]
+        answer: bytes = values["answer"]
         return failure(command, values, command.ok, short=True) + len(answer).to_bytes(4) + answer
     return command.reply.pack(**{f.name: values.get(f.name) for f in command.reply.fields})
 
