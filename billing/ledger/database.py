@@ -1,0 +1,117 @@
+"""Connections, transactions and errors, for SQLite and PostgreSQL."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
+from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
+
+from billing.errors import InputError, LedgerError
+
+BUSY_TIMEOUT_S = 5
+
+_SQLITE_CAUSES = {
+    sqlite3.SQLITE_FULL: "the disk is full; free some space",
+    sqlite3.SQLITE_BUSY: "another process holds its write lock; end that process",
+    sqlite3.SQLITE_CORRUPT: "the file is damaged; keep it, and restore a backup",
+    sqlite3.SQLITE_NOTADB: "the file is damaged or is no ledger; keep it, and restore a backup",
+    sqlite3.SQLITE_READONLY: "it is read-only; check the permissions and the mount",
+    sqlite3.SQLITE_CANTOPEN: "it cannot be opened; check the permissions of its folder",
+    sqlite3.SQLITE_IOERR: "the disk failed or is full; check the disk",
+}
+
+
+def parse_url(url: str) -> URL:
+    """Check a ledger URL. The error leaves the URL out, since it may hold a password."""
+    try:
+        parsed = make_url(url)
+    except (ArgumentError, ValueError):
+        parsed = None
+    if parsed is not None and parsed.drivername in ("postgresql", "postgresql+psycopg"):
+        return parsed.set(drivername="postgresql+psycopg")
+    if parsed is not None and parsed.get_backend_name() == "sqlite":
+        if parsed.database in (None, "", ":memory:") or parsed.host:
+            raise InputError("the ledger URL names no file; write it like sqlite:///ledger.db")
+        return URL.create("sqlite", database=parsed.database)
+    raise InputError("the ledger URL must be like sqlite:///ledger.db or postgresql://USER@HOST/DB")
+
+
+class Database:
+    """An engine whose failures all become `LedgerError`."""
+
+    def __init__(self, url: URL) -> None:
+        self.path = Path(url.database or "") if url.drivername == "sqlite" else None
+        self.name = str(self.path or url.set(query={}).render_as_string(hide_password=True))
+        self._engine = _sqlite_engine(self.path) if self.path else _postgres_engine(url)
+
+    @contextmanager
+    def read(self, *, snapshot: bool = False) -> Iterator[Connection]:
+        """A connection for queries. With `snapshot`, they all see the same moment."""
+        with self._connect() as connection:
+            if snapshot and self.path:
+                connection.exec_driver_sql("BEGIN")
+            elif snapshot:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction that is durable when the block ends, or leaves no trace."""
+        with self._connect() as connection:
+            if self.path:
+                # Without IMMEDIATE, a read followed by a write fails despite the busy timeout.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+            connection.commit()
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    @contextmanager
+    def _connect(self) -> Iterator[Connection]:
+        try:
+            with self._engine.connect() as connection:
+                yield connection
+        except (SQLAlchemyError, sqlite3.Error) as error:
+            raise LedgerError(f"ledger {self.name}: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    original = error.orig if isinstance(error, DBAPIError) else error
+    code = getattr(original, "sqlite_errorcode", 0) & 0xFF
+    return _SQLITE_CAUSES.get(code) or str(original).partition("\n")[0]
+
+
+def _sqlite_engine(path: Path) -> Engine:
+    def connect() -> sqlite3.Connection:
+        # mode=rw: a ledger that vanishes must fail, not come back as an empty file.
+        return sqlite3.connect(
+            f"{path.absolute().as_uri()}?mode=rw",
+            uri=True,
+            timeout=BUSY_TIMEOUT_S,
+            isolation_level=None,
+            check_same_thread=False,
+        )
+
+    url = URL.create("sqlite", database=str(path))
+    engine = create_engine(url, creator=connect, hide_parameters=True, pool_use_lifo=True)
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: sqlite3.Connection, _: Any) -> None:
+        connection.execute("PRAGMA synchronous=FULL")
+
+    return engine
+
+
+def _postgres_engine(url: URL) -> Engine:
+    try:
+        return create_engine(
+            url, hide_parameters=True, pool_pre_ping=True, connect_args={"connect_timeout": 10}
+        )
+    except ImportError:
+        raise InputError(
+            "a PostgreSQL ledger needs psycopg; run pip install '.[postgres]' in the checkout"
+        ) from None

@@ -1,0 +1,170 @@
+"""An open ledger, and the queries that a pile makes of it."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+from sqlalchemy import Executable, Row, bindparam, func, select, true, tuple_
+
+from billing.errors import InputError, LedgerError
+from billing.ledger.database import Database, parse_url
+from billing.ledger.migrate import prepare
+from billing.ledger.schema import (
+    card_counters,
+    card_lists,
+    events,
+    memory,
+    meters,
+    sessions,
+    tariffs,
+)
+from billing.ledger.transaction import Transaction
+from billing.session import Session, State
+from billing.tariff import Tariff, parse_tariff
+
+# Rows for `read_session`. Add conditions and an order to it.
+SESSIONS = select(
+    sessions.c.body, meters.c.body.label("meter"), sessions.c.first_seq, sessions.c.pile
+).outerjoin(meters, meters.c.session == sessions.c.id)
+
+_OPEN = SESSIONS.where(sessions.c.is_open == true())
+_BY_ID = SESSIONS.where(sessions.c.id == bindparam("key"))
+_OPEN_BY_CARD = _OPEN.where(sessions.c.card == bindparam("key")).order_by(sessions.c.first_seq)
+_LISTED = select(card_lists).where(card_lists.c.card == bindparam("key"))
+_COUNTER = select(card_counters.c.counter).where(card_counters.c.card == bindparam("key"))
+_RECALL = select(memory.c.body).where(memory.c.key == bindparam("name"))
+_EVENTS = (
+    select(events)
+    .where(events.c.seq > bindparam("after"))
+    .order_by(events.c.seq)
+    .limit(bindparam("most"))
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """A card's row on one list: `allowed`, `blocked` or `master`."""
+
+    list: str
+    group: str | None
+    expires_ms: int | None
+
+    def holds(self, at_ms: int) -> bool:
+        return self.expires_ms is None or at_ms < self.expires_ms
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    sessions: list[Session]
+    next: str | None  # pass it as `before` for the following page
+
+
+def read_session(row: Row[*tuple[Any, ...]]) -> Session:
+    """The session in a row of `SESSIONS`, with its latest reading if it is running."""
+    try:
+        return Session.from_dict(json.loads(row.body) | json.loads(row.meter or "{}"))
+    except (ValueError, TypeError, KeyError, ArithmeticError) as error:
+        raise LedgerError(
+            f"the ledger is damaged at the session of entry {row.first_seq}; run ledger verify"
+        ) from error
+
+
+class Ledger:
+    """Safe to use from several threads. Every failure of the database is a `LedgerError`."""
+
+    def __init__(self, database: Database, pile: str) -> None:
+        self.database = database
+        self.pile = pile
+
+    @classmethod
+    def open(cls, url: str, pile: str, *, create: bool = True) -> Self:
+        """Open the ledger, creating or upgrading it first. `pile` owns what is written."""
+        database = Database(parse_url(url))
+        try:
+            prepare(database, create=create)
+        except BaseException:
+            database.close()
+            raise
+        return cls(database, pile)
+
+    def close(self) -> None:
+        self.database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @contextmanager
+    def write(self) -> Iterator[Transaction]:
+        with self.database.write() as connection:
+            yield Transaction(connection, self.pile)
+
+    def session(self, session_id: str) -> Session | None:
+        return next(map(read_session, self._rows(_BY_ID, key=session_id)), None)
+
+    def open_sessions(self, card: str | None = None) -> list[Session]:
+        """The sessions that are neither settled nor void. One card's come oldest first."""
+        rows = self._rows(_OPEN) if card is None else self._rows(_OPEN_BY_CARD, key=card)
+        return [read_session(row) for row in rows]
+
+    def sessions(
+        self,
+        limit: int = 50,
+        before: str | None = None,
+        *,
+        card: str | None = None,
+        state: State | None = None,
+    ) -> Page:
+        """One page of sessions, newest first. The order does not depend on the clock."""
+        order = (sessions.c.first_seq, sessions.c.pile)
+        query = SESSIONS.order_by(*(column.desc() for column in order)).limit(limit + 1)
+        if before is not None:
+            seq, _, pile = before.partition(".")
+            if not (seq.isascii() and seq.isdigit() and len(seq) < 19 and pile):
+                raise InputError("before: pass the `next` value of the previous page")
+            query = query.where(tuple_(*order) < (int(seq), pile))
+        if card is not None:
+            query = query.where(sessions.c.card == card)
+        if state is not None:
+            query = query.where(sessions.c.state == state.value)
+            if state not in (State.SETTLED, State.VOID):  # few of many: start from their index
+                still_open = select(sessions.c.id).where(sessions.c.is_open == true())
+                query = query.where(sessions.c.id.in_(still_open.correlate(None)))
+        rows = self._rows(query)
+        last = rows[limit - 1] if len(rows) > limit else None
+        cursor = f"{last.first_seq}.{last.pile}" if last else None
+        return Page([read_session(row) for row in rows[:limit]], cursor)
+
+    def events(self, after: int, limit: int) -> list[dict[str, Any]]:
+        rows = self._rows(_EVENTS, after=after, most=limit)
+        return [{"seq": row.seq, **json.loads(row.body)} for row in rows]
+
+    def last_event(self) -> int:
+        return int(self._rows(select(func.max(events.c.seq)))[0][0] or 0)
+
+    def tariff(self, digest: str) -> Tariff:
+        rows = self._rows(select(tariffs.c.body).where(tariffs.c.digest == digest))
+        if not rows:
+            raise LedgerError(f"the ledger is damaged: tariff {digest} is missing")
+        return parse_tariff(json.loads(rows[0].body))
+
+    def listed(self, card: str) -> list[Listing]:
+        """The card's rows on the lists, expired ones too."""
+        rows = self._rows(_LISTED, key=card)
+        return [Listing(row.list, row.group_name, row.expires_ms) for row in rows]
+
+    def counter(self, card: str) -> int:
+        """The highest record counter that this ledger has seen on a stored-value card."""
+        return next((int(row.counter) for row in self._rows(_COUNTER, key=card)), 0)
+
+    def recall(self, key: str) -> Any:
+        """What `Transaction.remember` kept under `key`, or None."""
+        return next((json.loads(row.body) for row in self._rows(_RECALL, name=key)), None)
+
+    def _rows(self, query: Executable, **values: object) -> list[Row[*tuple[Any, ...]]]:
+        with self.database.read() as connection:
+            return list(connection.execute(query, values))

@@ -1,0 +1,100 @@
+"""The HTTP application: its routes, and one shape for all of its errors."""
+
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import APIRouter, Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi.security import HTTPBearer
+from prometheus_client import generate_latest
+from starlette.exceptions import HTTPException
+
+from billing.errors import InputError, LedgerError
+from chargecard.api.events import Hub, event_routes
+from chargecard.api.guard import Guard, problem
+from chargecard.api.metrics import Metrics
+from chargecard.api.models import HealthAnswer, Problem
+from chargecard.api.routes import connector_routes, pile_routes, session_routes
+from chargecard.service.host import Host
+from chargecard.service.refusals import RequestRefused
+
+OPEN_PATHS = frozenset({"/v1/health", "/openapi.json"})
+
+_PROBLEMS: dict[int | str, dict[str, Any]] = {
+    status: {"model": Problem} for status in (400, 401, 404, 409, 413, 422, 429, 503)
+}
+
+
+def create_app(host: Host, token: str) -> FastAPI:
+    """`app.state.hub.close()` ends the requests that wait for events."""
+    # FastAPI's documentation pages load scripts from the internet.
+    app = FastAPI(title="chargecard", version="1", docs_url=None, redoc_url=None)
+    app.state.hub = hub = Hub(host)
+    metrics = Metrics(host)
+
+    @app.get("/v1/health", responses={503: {"model": HealthAnswer}})
+    async def health(response: Response) -> HealthAnswer:
+        """200 once reader, SAM and ledger work."""
+        state = host.health()
+        part = next(iter(state.faults), None)
+        response.status_code = 503 if part else 200
+        return HealthAnswer(
+            code=f"{part}_fault" if part else "ok",
+            message="; ".join(f"{name}: {cause}" for name, cause in state.faults.items())
+            or "ready",
+            faults=state.faults,
+            warnings=state.warnings,
+        )
+
+    # Guard checks the token. The dependency only tells OpenAPI about it.
+    bearer = Depends(HTTPBearer(auto_error=False))
+    v1 = APIRouter(prefix="/v1", dependencies=[bearer], responses=_PROBLEMS)
+
+    @v1.get("/metrics", response_class=PlainTextResponse, responses={401: {}})
+    def prometheus_metrics() -> Response:
+        return Response(generate_latest(metrics), media_type="text/plain; version=0.0.4")
+
+    for routes in (connector_routes, session_routes, pile_routes):
+        v1.include_router(routes(host))
+    v1.include_router(event_routes(host, hub))
+    app.include_router(v1)
+    for kind in (RequestRefused, RequestValidationError, HTTPException, InputError, LedgerError):
+        app.add_exception_handler(kind, _explain)
+    app.add_exception_handler(Exception, _explain)
+    app.add_middleware(Guard, token=token, open_paths=OPEN_PATHS)
+    return app
+
+
+async def _explain(_: Request, error: Exception) -> JSONResponse:
+    match error:
+        case RequestRefused():
+            return problem(404 if error.not_found else 409, error.code, str(error))
+        case RequestValidationError():
+            return problem(422, "invalid_request", _first_mistake(error))
+        case InputError():
+            return problem(422, "invalid_request", _encodable(str(error)))
+        case LedgerError():
+            return problem(503, "ledger_fault", str(error))
+        case HTTPException():
+            answer = problem(
+                error.status_code, HTTPStatus(error.status_code).name.lower(), error.detail
+            )
+            answer.headers.update(error.headers or {})
+            return answer
+    return problem(500, "internal_error", "the service met an unexpected error; see its log")
+
+
+def _first_mistake(error: RequestValidationError) -> str:
+    """The place and the cause, without the value that was sent, which may be a PIN."""
+    # A misspelt field also shows as a missing one; the missing one tells the right spelling.
+    first = min(error.errors(), key=lambda each: each["type"] != "missing")
+    if first["type"] == "json_invalid":
+        return "body: this is not valid JSON"
+    place = ".".join(str(part)[:40] for part in first["loc"][1:]) or first["loc"][0]
+    return _encodable(f"{place}: {first['msg'].removeprefix('Value error, ')}")
+
+
+def _encodable(text: str) -> str:
+    """JSON can carry half a surrogate pair in, but UTF-8 cannot carry it out."""
+    return text.encode(errors="backslashreplace").decode()

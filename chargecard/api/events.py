@@ -1,0 +1,138 @@
+"""The event stream, by long polling or as server-sent events. The ledger is its only store."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager, suppress
+from typing import Annotated
+
+from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import JSONResponse, StreamingResponse
+
+from billing.errors import LedgerError
+from chargecard.api.models import EventList
+from chargecard.service.book import Event
+from chargecard.service.host import Host
+
+MAX_STREAMS = 32  # long polls and event streams together
+MAX_WAIT_S = 300
+MAX_EVENTS = 1000
+KEEP_ALIVE_S = 15
+MAX_SEQ = 2**63 - 1
+
+
+class Hub:
+    """Wakes the requests that wait for events. `wake` may be called from any thread."""
+
+    def __init__(self, host: Host) -> None:
+        self.closed = False
+        self._host = host
+        self._waiters: dict[asyncio.Event, asyncio.AbstractEventLoop] = {}
+        self._closing: tuple[asyncio.Event, asyncio.AbstractEventLoop] | None = None
+        host.listeners.append(lambda _: self.wake())
+
+    def wake(self) -> None:
+        for waiter, loop in list(self._waiters.items()):
+            _set_soon(waiter, loop)
+
+    def close(self) -> None:
+        self.closed = True
+        self.wake()
+        if self._closing:
+            _set_soon(*self._closing)
+
+    async def until_closed(self, timeout_s: float) -> None:
+        self._closing = closing, _ = asyncio.Event(), asyncio.get_running_loop()
+        if not self.closed:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(closing.wait(), timeout_s)
+
+    def require_room(self) -> None:
+        if len(self._waiters) >= MAX_STREAMS:
+            raise HTTPException(429, f"{MAX_STREAMS} requests wait for events already; close one")
+
+    async def read(self, after: int, limit: int) -> list[Event]:
+        return await run_in_threadpool(self._host.pile.book.ledger.events, after, limit)
+
+    async def wait(self, after: int, limit: int, wait_s: float, request: Request) -> list[Event]:
+        """Ends early if the client hangs up, so that it does not keep its place."""
+        self.require_room()
+        with self._waiter() as waiter:
+            hang_up = asyncio.ensure_future(request.receive())
+            hang_up.add_done_callback(lambda _: waiter.set())
+            try:
+                async with asyncio.timeout(wait_s):
+                    while True:
+                        waiter.clear()
+                        events = await self.read(after, limit)
+                        if events or self.closed or hang_up.done():
+                            return events
+                        await waiter.wait()
+            except TimeoutError:
+                return await self.read(after, limit)
+            finally:
+                hang_up.cancel()
+
+    async def stream(self, after: int) -> AsyncIterator[str]:
+        """A stream that ends is reopened by its client, from the last id."""
+        if len(self._waiters) >= MAX_STREAMS:
+            return
+        with self._waiter() as waiter, suppress(LedgerError):
+            yield "retry: 1000\n\n"
+            while not self.closed:
+                waiter.clear()
+                if events := await self.read(after, MAX_EVENTS):
+                    after = events[-1]["seq"]
+                    yield "".join(f"id: {e['seq']}\ndata: {json.dumps(e)}\n\n" for e in events)
+                    continue
+                try:
+                    await asyncio.wait_for(waiter.wait(), KEEP_ALIVE_S)
+                except TimeoutError:
+                    yield ": idle\n\n"
+
+    @contextmanager
+    def _waiter(self) -> Iterator[asyncio.Event]:
+        waiter = asyncio.Event()
+        self._waiters[waiter] = asyncio.get_running_loop()
+        try:
+            yield waiter
+        finally:
+            del self._waiters[waiter]
+
+
+def _set_soon(event: asyncio.Event, loop: asyncio.AbstractEventLoop) -> None:
+    with suppress(RuntimeError):  # its loop has just closed
+        loop.call_soon_threadsafe(event.set)
+
+
+def event_routes(host: Host, hub: Hub) -> APIRouter:
+    router = APIRouter()
+
+    @router.get(
+        "/events",
+        response_model=EventList,
+        responses={200: {"content": {"text/event-stream": {}}}},
+    )
+    async def events(
+        request: Request,
+        after: Annotated[int, Query(ge=0, le=MAX_SEQ)] = 0,
+        wait: Annotated[float, Query(ge=0, le=MAX_WAIT_S)] = 0,
+        limit: Annotated[int, Query(ge=1, le=MAX_EVENTS)] = MAX_EVENTS,
+        last_event_id: Annotated[int | None, Header(ge=0, le=MAX_SEQ)] = None,
+    ) -> Response:
+        """Events after `after`, oldest first. `Accept: text/event-stream` streams them."""
+        ledger = host.pile.book.ledger
+        if "text/event-stream" in request.headers.get("accept", ""):
+            hub.require_room()
+            return StreamingResponse(
+                hub.stream(after if last_event_id is None else last_event_id),
+                media_type="text/event-stream",
+                headers={"Cache-Control": "no-store"},
+            )
+        found = await (hub.wait(after, limit, wait, request) if wait else hub.read(after, limit))
+        whole = found and len(found) < limit
+        last_seq = found[-1]["seq"] if whole else await run_in_threadpool(ledger.last_event)
+        return JSONResponse({"events": found, "last_seq": last_seq})
+
+    return router

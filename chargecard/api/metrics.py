@@ -1,0 +1,64 @@
+"""Prometheus metrics. Counters begin at 0 with each process; the ledger is the record."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from decimal import Decimal
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from billing.errors import LedgerError
+from chargecard.service.book import Event
+from chargecard.service.host import Host
+
+_COUNTED = {
+    "events": ("type", "Events, by type."),
+    "session_transitions": ("state", "Sessions that entered each state."),
+    "refusals": ("reason", "Cards refused, by reason."),
+}
+
+
+class Metrics:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._counts: dict[str, Counter[str]] = {name: Counter() for name in _COUNTED}
+        self._settled_yuan = self._settled_wh = Decimal(0)
+        host.listeners.append(self._count)
+
+    def collect(self) -> Iterator[Metric]:
+        for name, (label, help_text) in _COUNTED.items():
+            family = CounterMetricFamily(f"chargecard_{name}", help_text, labels=[label])
+            for value, count in list(self._counts[name].items()):
+                family.add_metric([value], count)
+            yield family
+        # Prometheus has floats only. The sums behind them are exact.
+        for unit, total in (("yuan", self._settled_yuan), ("wh", self._settled_wh)):
+            name = f"chargecard_settled_{unit}"
+            yield CounterMetricFamily(name, "The sum over settled sessions.", float(total))
+        faults = self._host.health().faults
+        up = GaugeMetricFamily("chargecard_up", "Whether each part works.", labels=["part"])
+        for part in ("reader", "sam", "ledger", "service"):
+            up.add_metric([part], part not in faults)
+        yield up
+        with suppress(LedgerError):
+            yield self._connectors()
+
+    def _connectors(self) -> Metric:
+        family = GaugeMetricFamily(
+            "chargecard_charging", "Whether each connector may deliver.", labels=["connector"]
+        )
+        for state in self._host.pile.controller.connectors():
+            family.add_metric([str(state.number)], state.may_deliver)
+        return family
+
+    def _count(self, events: list[Event]) -> None:
+        for event in events:
+            self._counts["events"][event["type"]] += 1
+            if event["type"] == "card_refused":
+                self._counts["refusals"][event["reason"]] += 1
+            elif event["type"] == "session":
+                self._counts["session_transitions"][event["state"]] += 1
+                if event["state"] == "settled":
+                    self._settled_yuan += Decimal(event["amount"])
+                    self._settled_wh += Decimal(str(event["energy_wh"]))

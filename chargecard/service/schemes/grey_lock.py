@@ -1,0 +1,284 @@
+"""Grey lock: lock the purse at the start, and take the exact amount at the end."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from billing.session import Scheme, Session, State
+from chargecard.cards.errors import CardError, NoGreyLock, StatusError
+from chargecard.cards.purse import Purse
+from chargecard.cards.results import DebitGrant, LockProof, LockStatus
+from chargecard.cards.sam import Sam
+from chargecard.readers.contract import ReaderError
+from chargecard.service.refusals import Refusal, Refused
+from chargecard.service.schemes.base import Holder, Till, hexed, locked_by, unhexed, units
+from chargecard.service.schemes.purse import (
+    WRONG_MAC,
+    asking_sam,
+    naming_refusals,
+    purse_of,
+    read_log,
+    ready_sam,
+)
+
+# The card will never take this debit. Three wrong GMACs would block it, so none is sent twice.
+_HOPELESS = (WRONG_MAC, 0x9303, 0x9401, 0x9406)
+
+
+class GreyLock:
+    def __init__(self, till: Till) -> None:
+        self._till = till
+        self._book = till.book
+        self._profile = till.settings.cards.purse
+        # Sessions whose GMAC the SAM may have made already.
+        self._asked = {each.id for each in till.book.live() if each.state is State.UNSETTLED}
+
+    def start(self, holder: Holder) -> bool:
+        if holder.purse is None:
+            return False
+        with naming_refusals():
+            try:
+                self._require_free(holder, holder.purse)
+                self._lock(holder, holder.purse)
+            except NoGreyLock:
+                return False
+        return True
+
+    def resume(self, session: Session, holder: Holder) -> None:
+        purse, _ = purse_of(holder)
+        proof = purse.lock_proof()
+        if proof is None or not _is_locked_for(session, proof):
+            self._conclude(session, purse, proof)
+            return
+        if "mac2" not in session.evidence:
+            session = self._book.stage(session, evidence=hexed(mac2=proof.mac2, gtac=proof.gtac))
+        self.tend(session)
+        session = self._book.latest(session)
+        if session.state is State.NEEDS_UNLOCK:
+            raise Refused(Refusal.NEEDS_UNLOCK, session=session.id, amount=session.amount)
+        if "gmac" in session.evidence:
+            self._debit(session, purse)
+
+    def tend(self, session: Session, *, evict: bool = False) -> None:
+        if session.state is State.LOCKING and not session.confirmed:
+            if "mac2" in session.evidence:
+                self._certify(session)
+            elif evict:  # until now the SAM was kept, in case the card came back locked
+                self._till.charging.finish(session, session.reason)
+        session = self._book.latest(session)
+        if session.state is State.UNSETTLED and session.sam is not None:
+            self._fetch_gmac(session, session.sam)
+
+    def _require_free(self, holder: Holder, purse: Purse) -> None:
+        proof = purse.lock_proof()
+        if proof and proof.status is LockStatus.LOCKED:
+            ours = proof.terminal_id in self._till.hardware.terminal_ids().values()
+            raise locked_by(proof.terminal_id, proof.when, ours)
+        if proof and proof.status is LockStatus.TAC_UNREAD:
+            # The next lock overwrites what may be the only copy of that debit's TAC.
+            body = {"card": holder.number, "seq": proof.seq, "type": proof.type}
+            body |= {"amount_units": proof.amount}
+            body |= hexed(terminal_id=proof.terminal_id, when=proof.when, tac=proof.tac)
+            with self._book.ledger.write() as transaction:
+                transaction.append("rescued_tac", body, self._till.clock.wall_ms())
+            with suppress(StatusError):
+                purse.clear_tac_flag()
+
+    def _lock(self, holder: Holder, purse: Purse) -> None:
+        till = self._till
+        draft = till.draft(holder, Scheme.GREY_LOCK, self._profile.unit)
+        chip, factors = ready_sam(till, holder, draft.connector)
+        card = purse.init_lock(chip.terminal_id)
+        balance = card.balance * draft.unit
+        till.require_balance(balance)
+        when = till.card_time()
+        with asking_sam(till, chip.slot):
+            grant = chip.sam.init_lock(card, when=when, factors=factors)
+        evidence = hexed(terminal_id=chip.terminal_id, when=when, factors=factors)
+        evidence |= {"offline_seq": card.offline_seq, "terminal_seq": grant.terminal_seq}
+        session = till.charging.begin(
+            replace(draft, sam=chip.slot, funds=balance, balance_before=balance, evidence=evidence)
+        )
+        try:
+            locked = purse.lock(
+                terminal_seq=grant.terminal_seq,
+                terminal_random=grant.terminal_random,
+                when=when,
+                mac1=grant.mac1,
+            )
+        except StatusError:
+            # A refusal can follow a write, so even this is checked with the card.
+            self.resume(session, holder)
+            if self._book.latest(session).state is State.VOID:
+                raise
+        else:
+            result = hexed(mac2=locked.mac2, gtac=locked.gtac)
+            self._certify(self._book.stage(session, evidence=result))
+
+    def _certify(self, session: Session) -> None:
+        assert session.sam is not None
+        charging = self._till.charging
+        try:
+            self._till.hardware.sam(session.sam).sam.certify_lock(unhexed(session, "mac2"))
+        except StatusError as error:
+            # 6901 may mean that an earlier try passed, or that it failed: that is no proof.
+            forged = error.status == WRONG_MAC
+            charging.finish(session, "DeAuthorized", flag="mac2_wrong" if forged else "unconfirmed")
+            if forged:
+                raise Refused(Refusal.FORGED_CARD) from None
+        else:
+            charging.confirm(session)
+
+    def _fetch_gmac(self, session: Session, slot: int) -> None:
+        if not self._book.is_stored(session):
+            # The SAM signs one amount only, so that amount must be durable first.
+            session = self._book.commit(session)
+        hardware = self._till.hardware
+        # The second round is in case the SAM had only lost its place, not its lock.
+        for get_sam in (hardware.sam, hardware.reopen):
+            chip = get_sam(slot)
+            if chip.terminal_id != unhexed(session, "terminal_id"):
+                break
+            if grant := self._grant(session, chip.sam):
+                evidence = hexed(gmac=grant.gmac, sam_tac=grant.sam_tac)
+                self._book.record(session, sam=None, evidence=evidence | {"slot": slot})
+                break
+        self._asked.discard(session.id)
+        if self._book.latest(session).sam is not None:
+            self._book.record(session, State.NEEDS_UNLOCK, sam=None, flag="sam_lost_lock")
+
+    def _grant(self, session: Session, sam: Sam) -> DebitGrant | None:
+        if session.id in self._asked:
+            with suppress(StatusError):
+                return sam.last_grant(session.evidence["terminal_seq"])
+        self._asked.add(session.id)
+        with suppress(StatusError):
+            return sam.grant_debit(
+                serial=bytes.fromhex(session.card),
+                offline_seq=session.evidence["offline_seq"],
+                amount=units(session),
+            )
+        return None
+
+    def _debit(self, session: Session, purse: Purse) -> None:
+        """Only for a card whose proof has just shown this session's lock still in place."""
+        when = self._till.card_time()
+        session = self._book.commit(session, State.SETTLING, evidence=hexed(debit_when=when))
+        try:
+            tac = purse.debit(
+                amount=units(session),
+                offline_seq=session.evidence["offline_seq"],
+                terminal_id=unhexed(session, "terminal_id"),
+                terminal_seq=session.evidence["terminal_seq"],
+                when=when,
+                gmac=unhexed(session, "gmac"),
+            )
+        except StatusError as error:
+            if error.status not in _HOPELESS:
+                raise
+            proof = purse.lock_proof()
+            if proof is None or not _is_locked_for(session, proof):
+                self._conclude(session, purse, proof)
+            elif not (error.status == WRONG_MAC and self._mend_gmac(session)):
+                status = {"debit_status": f"{error.status:04X}"}
+                self._book.record(
+                    session, State.NEEDS_UNLOCK, flag="debit_refused", evidence=status
+                )
+                raise Refused(
+                    Refusal.NEEDS_UNLOCK, session=session.id, amount=session.amount
+                ) from None
+        else:
+            self._settle(session, purse, tac)
+
+    def _mend_gmac(self, session: Session) -> bool:
+        """Whether the SAM, asked again, gives another GMAC: the first was damaged on its way."""
+        if "slot" not in session.evidence or "gmac_mended" in session.flags:
+            return False
+        sam = self._till.hardware.sam(session.evidence["slot"]).sam
+        try:
+            gmac = sam.last_grant(session.evidence["terminal_seq"]).gmac
+        except StatusError:
+            return False
+        if gmac == unhexed(session, "gmac"):
+            return False
+        self._book.record(session, flag="gmac_mended", evidence=hexed(gmac=gmac))
+        return True
+
+    def _conclude(self, session: Session, purse: Purse, proof: LockProof | None) -> None:
+        """The card does not carry this session's lock: find out from it why not."""
+        if "mac2" not in session.evidence:
+            self._till.void(session)
+            return
+        if session.state is State.LOCKING:
+            session = self._till.charging.finish(session, session.reason)
+        locks_since = -1 if proof is None else proof.offline_seq - session.evidence["offline_seq"]
+        if proof and self._shows_own_debit(session, proof, locks_since):
+            self._settle(session, purse, proof.tac)
+        elif proof and locks_since == 0 and self._shows_release(session, proof):
+            taken = {"taken_elsewhere": proof.amount} | hexed(elsewhere_tac=proof.tac)
+            self._till.settle_elsewhere(session, evidence=taken)
+        elif locks_since > 0:
+            self._conclude_from_log(session, purse)
+        elif "mac2_wrong" in session.flags:  # a forgery had used this card's number
+            self._till.void(session)
+        else:
+            raise Refused(Refusal.ROLLED_BACK, session=session.id)
+
+    def _shows_own_debit(self, session: Session, proof: LockProof, locks_since: int) -> bool:
+        # Cards differ on whether the proof then has the lock's time and counter or the debit's.
+        return (
+            session.state is State.SETTLING
+            and proof.status is not LockStatus.LOCKED
+            and proof.type != self._profile.unlock_type
+            and locks_since in (0, 1)
+            and proof.terminal_id == unhexed(session, "terminal_id")
+            and proof.when in (unhexed(session, "debit_when"), unhexed(session, "when"))
+            and proof.amount == units(session)
+        )
+
+    def _shows_release(self, session: Session, proof: LockProof) -> bool:
+        """By an online unlock, or by another pile that had this session's GMAC."""
+        same_lock = proof.terminal_id == unhexed(session, "terminal_id")
+        online = proof.type == self._profile.unlock_type
+        return proof.status is not LockStatus.LOCKED and (online or same_lock)
+
+    def _conclude_from_log(self, session: Session, purse: Purse) -> None:
+        """A later lock has overwritten the proof, so this one was released, by someone."""
+        if session.state is State.SETTLING:
+            log = read_log(purse)
+            ours = (unhexed(session, "terminal_id"), unhexed(session, "debit_when"), units(session))
+            if any((entry.terminal_id, entry.when, entry.amount) == ours for entry in log):
+                self._settle(session, None, None, flag="tac_lost")
+                return
+            seq = session.evidence["offline_seq"] + 1
+            debits = (entry for entry in log if entry.type == self._profile.debit_type)
+            unlocks = (entry for entry in log if entry.type == self._profile.unlock_type)
+            if not (any(entry.seq <= seq for entry in debits) or any(unlocks)):
+                # The log no longer reaches back. This pile's debit is the likely cause.
+                self._settle(session, None, None, flag="debit_presumed")
+                return
+        self._till.settle_elsewhere(session)
+
+    def _settle(
+        self, session: Session, purse: Purse | None, tac: bytes | None, flag: str | None = None
+    ) -> None:
+        assert session.balance_before is not None
+        session = self._book.record(
+            session,
+            State.SETTLED,
+            flag=flag,
+            debited=session.amount,
+            balance_after=session.balance_before - session.amount,
+            tac=tac.hex().upper() if tac else None,
+        )
+        if purse and self._book.is_stored(session):
+            with suppress(ReaderError, CardError):  # else the next lock clears it
+                purse.clear_tac_flag()
+
+
+def _is_locked_for(session: Session, proof: LockProof) -> bool:
+    return (
+        proof.status is LockStatus.LOCKED
+        and proof.terminal_id == unhexed(session, "terminal_id")
+        and proof.when == unhexed(session, "when")
+        and proof.offline_seq == session.evidence["offline_seq"]
+    )

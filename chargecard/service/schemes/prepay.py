@@ -1,0 +1,121 @@
+"""Fixed prepayment by an ordinary purchase. What is not used is recorded as a refund due."""
+
+from dataclasses import replace
+from typing import Any
+
+from billing.session import Scheme, Session, State
+from chargecard.cards.errors import StatusError
+from chargecard.cards.purse import Purse
+from chargecard.cards.results import Proof
+from chargecard.service.refusals import Refusal, Refused
+from chargecard.service.schemes.base import Holder, Till, hexed, unhexed
+from chargecard.service.schemes.purse import (
+    WRONG_MAC,
+    asking_sam,
+    naming_refusals,
+    purse_of,
+    read_log,
+    ready_sam,
+)
+
+
+class Prepay:
+    def __init__(self, till: Till) -> None:
+        self._till = till
+        self._cards = till.settings.cards
+
+    def start(self, holder: Holder) -> bool:
+        if holder.purse is None:
+            return False
+        with naming_refusals():
+            self._purchase(holder, holder.purse)
+        return True
+
+    def resume(self, session: Session, holder: Holder) -> None:
+        purse, _ = purse_of(holder)
+        proof = purse.purchase_proof(session.evidence["offline_seq"])
+        if proof and self._certify(session, proof):
+            return
+        # The proof has only a counter, so it may be of a purchase that another pile made.
+        if (paid := self._was_paid(session, purse, proof)) is False:
+            self._till.void(session)
+        else:
+            flag = "unconfirmed" if paid else "debit_presumed"
+            self._refund(session, proof, flag)
+
+    def tend(self, session: Session, *, evict: bool = False) -> None:
+        if session.abandoned:  # it will give no energy, so it needs no MAC2 check
+            self._till.book.record(session, sam=None)
+
+    def _purchase(self, holder: Holder, purse: Purse) -> None:
+        till, price = self._till, self._cards.prepay_amount
+        assert price is not None
+        draft = till.draft(holder, Scheme.PREPAY, self._cards.purse.unit)
+        chip, factors = ready_sam(till, holder, draft.connector)
+        amount = int(price / draft.unit)
+        card = purse.init_purchase(amount, chip.terminal_id)
+        balance = card.balance * draft.unit
+        till.require_balance(balance, price)
+        when = till.card_time()
+        with asking_sam(till, chip.slot):
+            grant = chip.sam.init_purchase(card, amount=amount, when=when, factors=factors)
+        evidence = hexed(terminal_id=chip.terminal_id, when=when, factors=factors)
+        evidence |= {"offline_seq": card.offline_seq, "terminal_seq": grant.terminal_seq}
+        session = till.charging.begin(
+            replace(draft, sam=chip.slot, funds=price, balance_before=balance, evidence=evidence)
+        )
+        try:
+            proof = purse.purchase(terminal_seq=grant.terminal_seq, when=when, mac1=grant.mac1)
+        except StatusError:
+            self.resume(session, holder)
+            if till.book.latest(session).state is State.VOID:
+                raise
+            return
+        self._confirm_fresh(session, proof)
+
+    def _confirm_fresh(self, session: Session, proof: Proof) -> None:
+        """The card has just paid. Whatever the SAM does now, that must be recorded."""
+        try:
+            assert session.sam is not None
+            self._till.hardware.sam(session.sam).sam.certify_purchase(proof.mac2)
+        except StatusError as error:
+            forged = error.status == WRONG_MAC
+            self._refund(session, proof, "mac2_wrong" if forged else "unconfirmed")
+            raise Refused(Refusal.FORGED_CARD if forged else Refusal.SAM_FAULT) from None
+        self._till.charging.confirm(session, **_paid(session, proof))
+
+    def _certify(self, session: Session, proof: Proof) -> bool:
+        if session.sam is None:
+            return False
+        try:
+            self._till.hardware.sam(session.sam).sam.certify_purchase(proof.mac2)
+        except StatusError:
+            return False
+        self._till.charging.confirm(session, **_paid(session, proof))
+        return True
+
+    def _was_paid(self, session: Session, purse: Purse, proof: Proof | None) -> bool | None:
+        """None where the card has moved on too far to tell."""
+        seq, terminal_id = session.evidence["offline_seq"], unhexed(session, "terminal_id")
+        if proof is None and purse.init_purchase(0, terminal_id).offline_seq <= seq:
+            return False
+        kind, when = self._cards.purse.purchase_type, unhexed(session, "when")
+        purchases = [entry for entry in read_log(purse) if entry.type == kind]
+        if any((entry.terminal_id, entry.when) == (terminal_id, when) for entry in purchases):
+            return True
+        return False if any(entry.seq <= seq + 1 for entry in purchases) else None
+
+    def _refund(self, session: Session, proof: Proof | None, flag: str) -> None:
+        """Paid, or in doubt, but never proven to the SAM: no energy, and all of it is owed."""
+        reason = self._till.book.latest(session).reason or "DeAuthorized"
+        self._till.charging.finish(session, reason, flag=flag, **_paid(session, proof))
+
+
+def _paid(session: Session, proof: Proof | None) -> dict[str, Any]:
+    assert session.balance_before is not None and session.funds is not None
+    return {
+        "sam": None,
+        "debited": session.funds,
+        "balance_after": session.balance_before - session.funds,
+        "tac": proof.tac.hex().upper() if proof else None,
+    }

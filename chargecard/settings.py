@@ -1,0 +1,216 @@
+"""The settings file. docs/settings.md says when to use each key."""
+
+import difflib
+import ipaddress
+from collections.abc import Mapping
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic_core import ErrorDetails
+
+from billing.ledger.database import parse_url
+from billing.session import Scheme
+from billing.textfiles import read_toml
+from chargecard.cards.profile import MifareProfile, PurseProfile
+from chargecard.errors import UsageError
+from chargecard.readers.contract import ReaderConfig
+
+MAX_CONNECTORS = 16
+
+
+def _beside_settings(path: Path, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", ".")) / path
+
+
+File = Annotated[Path, AfterValidator(_beside_settings)]
+Money = Annotated[Decimal, Field(ge=0, le=1_000_000, decimal_places=4)]
+Seconds = Annotated[float, Field(gt=0, le=86_400)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+
+
+class PileSettings(Section):
+    id: str = Field("P0001", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$")
+    connectors: int = Field(1, ge=1, le=MAX_CONNECTORS, strict=True)
+    max_power_kw: Decimal = Field(Decimal(360), gt=0)
+    meter_wrap_wh: Decimal | None = Field(None, gt=0, le=10**12)
+    sam_slots: tuple[Annotated[int, Field(ge=1, le=8)], ...] | None = None
+    tap_timeout_s: Seconds = 300
+    plug_timeout_s: float = Field(60, ge=0, le=86_400)
+    controller_timeout_s: Seconds = 60
+    torn_lock_hold_s: Seconds = 30
+
+    @model_validator(mode="after")
+    def _one_slot_each(self) -> Self:
+        if self.sam_slots is not None and len(self.sam_slots) != self.connectors:
+            raise ValueError(f"sam_slots needs one slot for each of {self.connectors} connectors")
+        return self
+
+
+class ReaderSettings(Section):
+    """Keys that are not named here belong to the driver, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    port: str = Field(min_length=1)
+    driver: str = "dcp"
+    baud: int | None = None
+    removal_ms: int = Field(1000, ge=100, le=10_000)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _port_beside_settings(cls, values: Any, info: ValidationInfo) -> Any:
+        port = values.get("port") if isinstance(values, dict) else None
+        if isinstance(port, str) and port and "://" not in port and values.get("driver") != "pcsc":
+            folder = (info.context or {}).get("folder")
+            if folder and not port.upper().startswith(("COM", "\\\\")):
+                return {**values, "port": str(folder / port)}
+        return values
+
+    def config(self) -> ReaderConfig:
+        return ReaderConfig(self.port, self.driver, self.baud, self.model_extra or {})
+
+
+class LedgerSettings(Section):
+    url: str = Field("sqlite:///ledger.db", repr=False)
+    keep_events: int = Field(100_000, ge=100)
+
+    @field_validator("url")
+    @classmethod
+    def _resolve(cls, url: str, info: ValidationInfo) -> str:
+        parsed = parse_url(url)
+        if parsed.drivername != "sqlite":
+            return url
+        path = _beside_settings(Path(parsed.database or ""), info)
+        return parsed.set(database=str(path)).render_as_string()
+
+
+class ApiSettings(Section):
+    listen: str = "127.0.0.1:8600"
+    token_file: File = Path("api.token")
+    allow_remote: bool = False
+    tls_cert: File | None = None
+    tls_key: File | None = None
+
+    @property
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        return "127.0.0.1" if host == "localhost" else host.strip("[]"), int(port)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        try:
+            host, port = self.address
+            loopback = ipaddress.ip_address(host).is_loopback
+        except ValueError:
+            port = -1
+        if not 0 <= port <= 65535:
+            raise ValueError("listen must be an IP address and a port, such as 127.0.0.1:8600")
+        if not (loopback or self.allow_remote):
+            raise ValueError("listen is not loopback; if that is meant, set allow_remote = true")
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise ValueError("set both tls_cert and tls_key, or neither")
+        return self
+
+
+class TariffSettings(Section):
+    file: File
+
+
+class AccountSettings(Section):
+    limit: Money | None = None
+    ask_controller: bool = False
+    timeout_s: Seconds = 10
+    offline: Literal["refuse", "accept"] = "refuse"
+    offline_limit: Money = Decimal("20.00")
+
+
+class CardSettings(Section):
+    accept: frozenset[Scheme] | None = Field(None, min_length=1)
+    require_allowed: bool = False
+    min_balance: Money = Decimal("0.01")
+    reserve: Money = Decimal(0)
+    prepay_amount: Money | None = Field(None, gt=0)
+    pin_timeout_s: Seconds = 60
+    purse: PurseProfile = PurseProfile()
+    mifare: MifareProfile = MifareProfile()
+    account: AccountSettings = AccountSettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.prepay_amount is None and Scheme.PREPAY in (self.accept or ()):
+            raise ValueError('accept names "prepay", so set prepay_amount too')
+        if self.prepay_amount is not None and self.prepay_amount % self.purse.unit:
+            raise ValueError(f"prepay_amount must be a multiple of {self.purse.unit}")
+        return self
+
+    def accepts(self, scheme: Scheme) -> bool:
+        if scheme is Scheme.PREPAY and self.prepay_amount is None:
+            return False
+        return self.accept is None or scheme in self.accept
+
+
+class Settings(Section):
+    reader: ReaderSettings
+    tariff: TariffSettings
+    pile: PileSettings
+    ledger: LedgerSettings
+    api: ApiSettings
+    cards: CardSettings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_sections(cls, values: Any) -> Any:
+        """An absent section is an empty one, so that its paths resolve and its gaps are named."""
+        required = (name for name, field in cls.model_fields.items() if field.is_required())
+        return {**{name: {} for name in required}, **values}
+
+
+def parse_settings(values: Mapping[str, Any], folder: Path) -> Settings:
+    """Check settings. Relative paths in them are relative to `folder`."""
+    try:
+        return Settings.model_validate(values, context={"folder": folder})
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one; the misspelling is the better hint.
+        problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise UsageError(_explain(problem)) from None
+
+
+def load_settings(path: Path) -> Settings:
+    values = read_toml(path)
+    try:
+        return parse_settings(values, path.absolute().parent)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+
+
+def _explain(problem: ErrorDetails) -> str:
+    """One line for one problem. It never repeats the value, which may be a secret."""
+    names = [str(part) for part in problem["loc"]]
+    place = ".".join(name if name.isprintable() else repr(name) for name in names)
+    if problem["type"] == "missing":
+        return f"{place} is missing; add it"
+    if problem["type"] == "extra_forbidden":
+        model: Any = Settings
+        for name in names[:-1]:
+            model = model.model_fields[name].annotation
+        known = list(getattr(model, "model_fields", ()))
+        close = difflib.get_close_matches(names[-1].lower(), known, n=1)
+        cure = f"did you mean {close[0]}?" if close else "remove it"
+        return f"{place} is not a setting; {cure}"
+    if problem["type"] == "model_type":
+        return f"{place} must be a section, written [{place}]"
+    return f"{place}: {problem['msg'].removeprefix('Value error, ')}"
