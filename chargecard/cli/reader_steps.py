@@ -129,7 +129,7 @@ def counter(reader: "Reader") -> Counter:
     if isinstance(reader, PcscReader):
         return reader.storage
     if isinstance(reader, ZlgReader):
-        mifare: Counter = reader.module.mifare
+        mifare: Counter = reader.device.mifare
         return mifare
     raise Failure("this driver offers no increment or decrement here; use write-value")
 

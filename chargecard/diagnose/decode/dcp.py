@@ -102,10 +102,11 @@ class DcpDecoder:
                 frame.hide(range(at + 2, len(data)))
                 self._wary = True
                 return
+        code = int.from_bytes(data[HEADER:INFO_AT])
         if self._wary and not claimed_length(data):
             frame.hide(range(len(data)))
-        elif self._wary and int.from_bytes(data[HEADER:INFO_AT]) not in COMMANDS:
-            frame.hide(range(INFO_AT, len(data)))
+        elif self._wary and code not in COMMANDS:
+            frame.hide(range(HEADER if code else INFO_AT, len(data)))
 
     def _add_command(self, frame: Frame, code: int, end: int) -> None:
         command = self._command = COMMANDS.get(code)

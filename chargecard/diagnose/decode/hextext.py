@@ -26,6 +26,7 @@ _NOT_DATA = re.compile(
     | (?<![\da-f]) (?<![\da-f]:) \d\d?:\d\d:\d\d (?:[.,:]\d{3,9}|\.\d\d?)?       # time of day
         (?:Z|[+-]\d\d:?\d\d|\ ?[ap]m)? (?!:?[\da-f])
     | (?<![\w.]) \d{1,12}\.\d{1,9} (?:\ ?m?s)? (?![\w.])                         # seconds
+    | \bb(?=['"])                                                               # bytes literal
     | \b(?:len|length|size) \ ?[=:]\ ?\d+ | \b\d{1,5} \ ?(?:bytes?\b|字节)
     """,
     re.I | re.X,
@@ -38,7 +39,7 @@ _BRACKETS = re.compile(r"[\[(【]([^\[\]()【】]*)[\])】]")
 _TOKEN = re.compile(r"""[^\s,;:|=<>{}\[\]()'"“”‘’\-→←◇◆□、。\ufeff\u200b]+""")
 _HEX = re.compile(r"(?:[0-9a-f]{2}|\*\*)+", re.I)
 _PREFIXED = re.compile(r"(?:0x|\\x|\$)([0-9a-f]{1,2})(?=0x|\\x|\$|$)|^([0-9a-f]{2})h$", re.I)
-_LABEL = re.compile(r"(?:[a-f]*[^\da-f*$\\]|[a-f]+$).*", re.I)
+_LABEL = re.compile(r"[a-f]*[^\da-f*$\\].*", re.I)
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,7 +125,8 @@ def _digits(text: str, number: int) -> str:
     tokens = _TOKEN.findall(text)
     digits = [_as_hex(token) for token in tokens]
     found = [at for at, value in enumerate(digits) if value]
-    if tokens and _is_word(tokens[0]) and _is_word(tokens[-1]) and len(found) < 3:
+    words = sum(map(_is_word, tokens))
+    if words and _is_word(tokens[0]) and (not found or words - 1 > len(found) < 3):
         return ""  # prose, perhaps with a number in it
     first, last = (found[0], found[-1]) if found else (0, -1)
     for at, token in enumerate(tokens):
@@ -140,7 +142,4 @@ def _digits(text: str, number: int) -> str:
 
 def _is_word(token: str) -> bool:
     """Whether this is a label such as COM3 or OK, rather than a mistyped byte such as O2."""
-    digits = sum(map(str.isdigit, token))
-    return (
-        bool(_LABEL.fullmatch(token)) and digits * 2 < len(token) and token.lower() not in "abcdef"
-    )
+    return bool(_LABEL.fullmatch(token)) and 2 * sum(map(str.isdigit, token)) < len(token)
