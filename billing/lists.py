@@ -1,5 +1,7 @@
 """The rows of the allowed, blocked and master lists, from what people type and save."""
 
+import re
+import unicodedata
 from enum import StrEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -28,7 +30,9 @@ LAYOUT = Layout(
         "group": "group(id|name)?|分组|组名?|卡组|车队",
         "expires": "expires(at|on)?|(expiry|expiration)(date)?|valid(until|to)"
         "|有效期至?|(到期|过期|失效|截止)(日期?|时间)",
-        "note": "notes?|comments?|remarks?|reason|备注|说明|原因",
+        "reason": "reason|原因",
+        "note": "notes?|备注",
+        "remark": "comments?|remarks?|说明",
     },
     required=("card",),
     data=r"""[\s"'=]*(0[xX])?([0-9A-Fa-f]{7,}|([0-9A-Fa-f]{2}[: -]){3,}[0-9A-Fa-f]{2}"""
@@ -46,6 +50,8 @@ _LIST_NAMES = {
     }.items()
     for spelling in spellings.split()
 }
+_NOTES = ("reason", "note", "remark")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _NEVER = ("", "never", "永久", "长期")
 
 
@@ -76,7 +82,7 @@ def parse_row(cells: dict[str, str], name: ListName | None, zone: ZoneInfo) -> L
         _list_name(cells.get("list", ""), name),
         _text(cells.get("group", ""), "group", MAX_GROUP),
         _expiry_ms(cells.get("expires", ""), zone),
-        _text(cells.get("note", ""), "note", MAX_NOTE),
+        _text("; ".join(filter(None, map(cells.get, _NOTES))), "note", MAX_NOTE),
     )
 
 
@@ -99,9 +105,9 @@ def _expiry_ms(written: str, zone: ZoneInfo) -> int | None:
 
 
 def _text(written: str, what: str, limit: int) -> str | None:
-    text = " ".join(written.split())
+    text = unicodedata.normalize("NFC", " ".join(written.split()))
     if len(text) > limit:
         raise InputError(f"the {what} is longer than {limit} characters; shorten it")
-    if not text.isprintable():
+    if _CONTROL.search(text):
         raise InputError(f"the {what} {quoted(text)} holds a control character; remove it")
     return text or None

@@ -82,6 +82,8 @@ def _number(written: str, delimiter: str) -> Decimal:
     if grouped and (grouped["mark"] != "." or not _ONE_MARK.fullmatch(text)):
         text = text.replace(grouped["mark"], "")
     text = text.replace(",", ".")
+    if re.fullmatch(r"[0-9.]+[Ee][+-]?[0-9]+", text):
+        raise InputError(f"{quoted(written)} may have lost digits; format the column as a number")
     if not re.fullmatch(r"\+?[0-9]{1,13}(\.[0-9]{0,20})?", text):
         raise InputError(f"{quoted(written)} is not a reading; give a number such as 1200.5")
     return Decimal(text)

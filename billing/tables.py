@@ -41,6 +41,8 @@ class Table:
         self._header = [cell.strip() for cell in header]
         self._names = self._match(header) if header else list(layout.required)
         for name in layout.headings:
+            if name in layout.required and name not in self._names:
+                raise self._error(self._header_line, f"no column is {name}; use {layout.example}")
             if self._names.count(name) > 1:
                 both = " and ".join(quoted(cell) for cell in self._headings_of(name)[:2])
                 raise self._error(self._header_line, f"{both} both mean {name}; keep one")
@@ -120,11 +122,14 @@ class Table:
         for number, line in enumerate(islice(self._lines(), _HEADER_WITHIN_LINES), 1):
             splits = {each: _split(line, each) for each in _DELIMITERS}
             if re.match(self._layout.data, line):
-                return best if most else (0, max(splits, key=lambda each: len(splits[each])), [])
+                if not most:
+                    best = (0, max(splits, key=lambda each: len(splits[each])), [])
+                break
             for delimiter, cells in splits.items():
                 names = set(self._match(cells)) - {None}
-                if len(names) > most and names.issuperset(self._layout.required):
-                    best, most = (number, delimiter, cells), len(names)
+                score = len(names) + 100 * names.issuperset(self._layout.required)
+                if score > most:
+                    best, most = (number, delimiter, cells), score
         return best
 
     def _match(self, header: list[str]) -> list[str | None]:

@@ -112,6 +112,11 @@ def test_a_chinese_sheet_with_a_title_is_understood(load, lists, delimiter, enco
     ]
 
 
+def test_a_reason_and_a_remark_make_one_note(load, lists):
+    load("UID,Remarks,Reason\n11111111,twice,lost\n")
+    assert "lost; twice" in lists("show").out
+
+
 def test_an_import_updates_cards_and_counts_repeats(load, ledger):
     load("card,group\n11111111,old\n")
     assert "skipped: 1" in load("card,group\n11111111,new\n11:11:11:11,new\n").out

@@ -49,20 +49,21 @@ def test_readings_give_the_same_quote_however_they_were_saved(quote, text, encod
     ("text", "message"),
     [
         ("", "holds no readings"),
+        (PLAIN.replace("meter_wh", "volts"), "row 1: no column is meter"),
         ("time,meter_wh\n", "holds no readings"),
         ("when,what\n2026-03-01 21:30,1000\n", "row 1: 'when' is not a time"),
         (PLAIN.replace("2026-03-01 22", "3/1/2026 22"), "row 3: '3/1/2026 22:30' does not start"),
         (PLAIN.replace("22:30", "20:30"), "row 3: it is earlier"),
         (PLAIN.replace("7000.5", "7,000"), "row 3: it has more cells"),
         (PLAIN.replace("7000.5", "-1"), "row 3: '-1' is not a reading"),
-        (PLAIN.replace("7000.5", "7.0E+03"), "row 3: '7.0E+03' is not a reading"),
+        (PLAIN.replace("7000.5", "7.0E+03"), "row 3: '7.0E+03' may have lost digits"),
         (PLAIN.replace(",7000.5", ""), "row 3: '' is not a reading"),
         (PLAIN.replace(",", ";").replace("7000.5", "7.000"), "row 3: in '7.000' the mark"),
         (PLAIN.replace("meter_wh", "读数").replace("7000.5", "1006.25"), "may be Wh or kWh"),
         (PLAIN.replace("meter_wh", "meter_wh,meter_kwh"), "row 1: 'meter_wh' and 'meter_kwh'"),
         (PLAIN + "9" * 100_000, "row 4: it is over"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_what_is_ambiguous_is_refused_with_the_row_and_the_cause(quote, text, message):
     assert message in refusal(quote(text))
