@@ -1,7 +1,8 @@
 """`chargecard reader`: single commands to a reader."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(help="Send single commands to a reader.", no_args_is_help=True)
 
+_TRANSPORT_KEY = b"\xff" * 6
 _INT32 = 2**31
 _Report = dict[str, Any]
 
@@ -73,14 +75,37 @@ class _Target:
         return reader.device
 
 
+@dataclass(frozen=True)
+class _MifareTarget(_Target):
+    key_file: _KeyFile = None
+    key_b: _KeyB = False
+    wait_ms: _Wait = 3000
+
+    @contextmanager
+    def open_sector(self, block: int) -> Iterator["Reader"]:
+        from chargecard.readers.contract import AuthenticationFailed
+
+        key = steps.read_bytes(self.key_file, 6) if self.key_file else _TRANSPORT_KEY
+        with self.open("mifare") as reader:
+            steps.find_card(reader, self.wait_ms, "mifare")
+            try:
+                reader.authenticate(block, key, "B" if self.key_b else "A")
+            except AuthenticationFailed:
+                raise Failure(
+                    f"the card refused the key for block {block}, or left; "
+                    "check --key-file and --key-b"
+                ) from None
+            yield reader
+
+
 def _command(body: Callable[..., _Report]) -> Callable[..., _Report]:
     """Register a command whose first parameter, a `_Target`, stands for that class's options."""
-    common = inspect.signature(_Target).parameters
-    own = list(inspect.signature(body).parameters.values())[1:]
+    first, *own = inspect.signature(body).parameters.values()
+    common = inspect.signature(first.annotation).parameters
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *common.values())]
 
     def run(**arguments: Any) -> None:
-        target = _Target(**{name: arguments.pop(name) for name in common})
+        target = first.annotation(**{name: arguments.pop(name) for name in common})
         report = body(target, **arguments)
         if target.as_json:
             print_json(report)
@@ -227,17 +252,11 @@ def apdu(
 
 
 @_command
-def read(
-    target: _Target,
-    block: _Block,
-    key_file: _KeyFile = None,
-    key_b: _KeyB = False,
-    wait_ms: _Wait = 3000,
-) -> _Report:
+def read(target: _MifareTarget, block: _Block) -> _Report:
     """Read a block of a Mifare Classic card. Of a sector trailer, the keys are hidden."""
     from dcp_protocol.secrets import is_trailer
 
-    with steps.open_sector(target.open, block, key_file, key_b, wait_ms) as reader:
+    with target.open_sector(block) as reader:
         data = _hex(reader.read_block(block))
     keys = "*" * 12
     return {"block": block, "data": keys + data[12:20] + keys if is_trailer(block) else data}
@@ -245,7 +264,7 @@ def read(
 
 @_command
 def write(
-    target: _Target,
+    target: _MifareTarget,
     block: _Block,
     data: Annotated[str | None, typer.Argument(help="16 bytes of hex.")] = None,
     data_file: Annotated[
@@ -254,9 +273,6 @@ def write(
     irreversible: Annotated[
         bool, typer.Option("--irreversible", help="Allow block 0 and sector trailers.")
     ] = False,
-    key_file: _KeyFile = None,
-    key_b: _KeyB = False,
-    wait_ms: _Wait = 3000,
 ) -> _Report:
     """Write a block of a Mifare Classic card."""
     from dcp_protocol.frames import bcc
@@ -276,7 +292,7 @@ def write(
         )
     if (block == 0 or is_trailer(block)) and not irreversible:
         raise UsageError(f"a mistake in block {block} can ruin the card; add --irreversible")
-    with steps.open_sector(target.open, block, key_file, key_b, wait_ms) as reader:
+    with target.open_sector(block) as reader:
         # Only a 4-byte UID is followed by a checksum, as the old block shows.
         if block == 0 and bcc(content[:5]) and not bcc(reader.read_block(0)[:5]):
             raise UsageError("byte 4 of block 0 must be the XOR of the four UID bytes; correct it")
@@ -285,64 +301,41 @@ def write(
 
 
 @_command
-def read_value(
-    target: _Target,
-    block: _Block,
-    key_file: _KeyFile = None,
-    key_b: _KeyB = False,
-    wait_ms: _Wait = 3000,
-) -> _Report:
+def read_value(target: _MifareTarget, block: _Block) -> _Report:
     """Read a Mifare value block."""
     steps.check_data_block(block)
-    with steps.open_sector(target.open, block, key_file, key_b, wait_ms) as reader:
+    with target.open_sector(block) as reader:
         return steps.value_report(reader, block)
 
 
 @_command
 def write_value(
-    target: _Target,
+    target: _MifareTarget,
     block: _Block,
     value: Annotated[int, typer.Argument(min=-_INT32, max=_INT32 - 1)],
-    key_file: _KeyFile = None,
-    key_b: _KeyB = False,
-    wait_ms: _Wait = 3000,
 ) -> _Report:
     """Make a block into a Mifare value block. Put -- before a negative value."""
     from chargecard.sim.mifare import encode_value
 
     steps.check_data_block(block)
-    with steps.open_sector(target.open, block, key_file, key_b, wait_ms) as reader:
+    with target.open_sector(block) as reader:
         reader.write_block(block, encode_value(value, block))
     return {"block": block, "value": value}
 
 
 @_command
-def increment(
-    target: _Target,
-    block: _Block,
-    amount: _Amount,
-    key_file: _KeyFile = None,
-    key_b: _KeyB = False,
-    wait_ms: _Wait = 3000,
-) -> _Report:
+def increment(target: _MifareTarget, block: _Block, amount: _Amount) -> _Report:
     """Add to a Mifare value block."""
     steps.check_data_block(block)
-    with steps.open_sector(target.open, block, key_file, key_b, wait_ms) as reader:
+    with target.open_sector(block) as reader:
         steps.counter(reader).increment(block, amount)
         return steps.value_report(reader, block, "it was increased, but ")
 
 
 @_command
-def decrement(
-    target: _Target,
-    block: _Block,
-    amount: _Amount,
-    key_file: _KeyFile = None,
-    key_b: _KeyB = False,
-    wait_ms: _Wait = 3000,
-) -> _Report:
+def decrement(target: _MifareTarget, block: _Block, amount: _Amount) -> _Report:
     """Subtract from a Mifare value block."""
     steps.check_data_block(block)
-    with steps.open_sector(target.open, block, key_file, key_b, wait_ms) as reader:
+    with target.open_sector(block) as reader:
         steps.counter(reader).decrement(block, amount)
         return steps.value_report(reader, block, "it was decreased, but ")

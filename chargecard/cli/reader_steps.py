@@ -1,7 +1,5 @@
 """What the `reader` commands share: reading their input, and reaching a card."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -11,7 +9,6 @@ if TYPE_CHECKING:
     from chargecard.cards.apdu import Command
     from chargecard.readers.contract import Card, Reader
 
-_TRANSPORT_KEY = b"\xff" * 6
 _MOST_FILE_BYTES = 1 << 16
 
 
@@ -94,28 +91,6 @@ def find_card(reader: "Reader", wait_ms: int, *kinds: str) -> "Card":
     if kinds and card.kind not in kinds:
         raise Failure(f"this card's kind is {card.kind}; the command needs {' or '.join(kinds)}")
     return card
-
-
-@contextmanager
-def open_sector(
-    open_reader: Callable[[str], "Reader"],
-    block: int,
-    key_file: Path | None,
-    key_b: bool,
-    wait_ms: int,
-) -> Iterator["Reader"]:
-    from chargecard.readers.contract import AuthenticationFailed
-
-    key = read_bytes(key_file, 6) if key_file else _TRANSPORT_KEY
-    with open_reader("mifare") as reader:
-        find_card(reader, wait_ms, "mifare")
-        try:
-            reader.authenticate(block, key, "B" if key_b else "A")
-        except AuthenticationFailed:
-            raise Failure(
-                f"the card refused the key for block {block}, or left; check --key-file and --key-b"
-            ) from None
-        yield reader
 
 
 def counter(reader: "Reader") -> Counter:
