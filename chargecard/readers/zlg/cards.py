@@ -180,13 +180,11 @@ class Mifare(_TypeA):
         return _detection(reported.popleft()) if reported else None
 
     def read_detection(self, *, keep_detecting: bool = False) -> Detection | None:
-        """The card that auto-detect holds, if it has found one."""
+        """The card that auto-detect holds, if any. After an error, start the watch again."""
         try:
-            found = _detection(self._call(c.READ_DETECTION, keep_detecting=keep_detecting))
+            return _detection(self._call(c.READ_DETECTION, keep_detecting=keep_detecting))
         except StatusError:
-            found = None
-        self._link.detecting = keep_detecting
-        return found
+            return None
 
 
 def _move(block: int, amount: int, to: int | None) -> Values:

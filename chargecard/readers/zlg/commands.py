@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from chargecard.readers.zlg import values as v
-from chargecard.readers.zlg.frames import Framing
+from chargecard.readers.zlg.frames import Frame, Framing
 from dcp_protocol import secrets
 from dcp_protocol.layout import Bytes, Command, Field, Int, Layout, Prefixed, Rest, Values
 
@@ -334,6 +334,10 @@ class Model:
     @property
     def default_baud(self) -> int:
         return next(iter(self.bauds))
+
+    def command(self, frame: Frame) -> Command | None:
+        code = frame.command_class << 8 | frame.code
+        return self.commands.get(code) if frame.code <= 0xFF else None
 
 
 def _by_code(*own: Command) -> dict[int, Command]:

@@ -1,9 +1,9 @@
 """Checks on the commands that can ruin a card."""
 
 from dcp_protocol.errors import ParameterError
-from dcp_protocol.secrets import is_trailer
+from dcp_protocol.secrets import has_access_bits, is_trailer
 
-LAST_DATA_BLOCK = 0xFF
+_LAST_DATA_BLOCK = 0xFF
 # Native commands that write: Classic and PLUS writes, Ultralight's, personalise, commit, transfer.
 _WRITES = frozenset({0xA0, 0xA1, 0xA2, 0xA3, 0xA8, 0xAA, 0xB0})
 
@@ -17,14 +17,13 @@ def check_block(block: int, data: bytes, irreversible: bool) -> None:
     """Malformed access bits never pass."""
     if block == 0:
         require(irreversible, "block 0 holds the card's identity")
-    elif block > LAST_DATA_BLOCK:
+    elif block > _LAST_DATA_BLOCK:
         require(irreversible, f"block {block:#06x} holds a key or the card's configuration")
     elif is_trailer(block):
         require(irreversible, f"block {block} holds its sector's keys and access bits")
         if len(data) != 16:
             raise ParameterError(f"block {block} is a sector trailer; write its 16 bytes alone")
-        inverted, plain = data[6] | (data[7] & 0x0F) << 8, data[7] >> 4 | data[8] << 4
-        if inverted ^ plain != 0xFFF:
+        if not has_access_bits(data):
             raise ParameterError(
                 f"the access bits for block {block} differ from their inverted copy, and would "
                 "lock the sector for good; correct bytes 6 to 8"
@@ -32,7 +31,7 @@ def check_block(block: int, data: bytes, irreversible: bool) -> None:
 
 
 def check_value_block(block: int) -> None:
-    if not 0 < block <= LAST_DATA_BLOCK or is_trailer(block):
+    if not 0 < block <= _LAST_DATA_BLOCK or is_trailer(block):
         raise ParameterError(f"block {block} cannot hold a value; use a data block")
 
 

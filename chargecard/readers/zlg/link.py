@@ -150,9 +150,10 @@ class Link:
 
     def _get_in_step(self, call: _Call) -> None:
         # Auto-detect ignores long commands, and stops at a short one such as the fence.
-        detecting = self.detecting and call.command is not c.READ_DETECTION
+        if self.detecting and self._in_step and call.command is c.READ_DETECTION:
+            return
         mistakable = not self.wire.framing and self._last and call.could_get(self._last)
-        if not self._in_step or detecting or mistakable:
+        if not self._in_step or self.detecting or mistakable:
             self._fence(call)
 
     def _fence(self, before: _Call | None) -> None:
