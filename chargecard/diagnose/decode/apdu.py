@@ -13,10 +13,6 @@ _TEMPLATES = (0x6F, 0x70, 0x77)
 _TAGS = {0x50: "label", 0x84: "df_name", 0x88: "directory_sfi", 0x9F08: "version", 0x9F0C: "issuer"}
 
 
-def decoder(protocol: str) -> "ApduDecoder":
-    return ApduDecoder()
-
-
 class ApduDecoder:
     def __init__(self) -> None:
         self._history = ApduHistory()

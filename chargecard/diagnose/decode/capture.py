@@ -14,7 +14,7 @@ _MODULES = {
     "zlg-classic": "zlg",
     "zlg-addressed": "zlg",
     "sam8": "sam8",
-    "apdu": "apdu",
+    "apdu": "pcsc",  # plain APDUs, and also those for a PC/SC reader
     "atr": "atr",
 }
 PROTOCOLS = tuple(_MODULES)
