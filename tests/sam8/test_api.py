@@ -1,15 +1,20 @@
 """The typed API and the driver's settings, on the emulator."""
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from chargecard.errors import UsageError
 from chargecard.readers.contract import CardKind, OutcomeUnknown, ReaderConfig, ReaderError
 from chargecard.readers.registry import check_reader, open_reader
 from chargecard.readers.sam8 import Basic, Compact, KeyRef, Modulation, Result, SerialSetting
+from chargecard.readers.sam8.commands import BY_CODE
+from chargecard.readers.sam8.frames import Frame, encode
 from chargecard.sim.bench import Bench
 from chargecard.sim.contract import Silent
 from chargecard.sim.faults import Fault, FaultKind
 from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
+from chargecard.sim.zlg.ultralight import Ultralight
 from dcp_protocol.errors import ParameterError, StatusError
 from tests.sam8.rig import UID, Rig
 from tests.sim.chips import ATR, Echo, answer, apdu, echo_sam
@@ -237,3 +242,23 @@ def test_another_baud_rate_is_set_on_a_fresh_reader_and_found_on_a_used_one():
 def test_a_wrong_setting_is_named(options):
     with pytest.raises(UsageError, match=f"reader.{next(iter(options))}"):
         check_reader(ReaderConfig("sim", "sam8", options=options))
+
+
+def test_an_ultralight_page_is_written_until_it_is_locked(rig):
+    rig.bay.present(Ultralight(bytes(range(1, 8))))
+    assert rig.rf.search().uid == bytes(range(1, 8))
+    rig.rf.write_page(4, b"abcd")
+    assert rig.rf.read_pages(4) == b"abcd" + bytes(12)
+    rig.rf.write_page(2, b"\0\0\x10\0", irreversible=True)
+    assert result_of(rig.rf.write_page, 4, b"efgh") == Result.WRITE_FAILED
+
+
+@pytest.mark.parametrize("command", BY_CODE.values(), ids=lambda command: command.name)
+@settings(max_examples=10)
+@given(st.lists(st.sampled_from([1, 0, 2, 3, 16]), min_size=24, max_size=24))
+def test_the_emulator_acknowledges_or_refuses_any_data(command, data):
+    rig = Rig()
+    rig.mifare()
+    size = sum(getattr(field, "size", 2) for field in command.request.fields)
+    frame = encode(Frame(command.code, bytes(data[:size])))
+    assert rig.raw(frame.hex(), 0.3)[:5] in ("10 06", "10 15")

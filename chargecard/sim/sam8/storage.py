@@ -12,6 +12,7 @@ from chargecard.sim.device import Intent
 from chargecard.sim.mifare import Refused, ValueMode, decode_value, encode_value
 from chargecard.sim.sam8.firmware import Field, Reply
 from chargecard.sim.sam8.memory import Failed
+from chargecard.sim.zlg.ultralight import Ultralight
 from dcp_protocol.secrets import is_trailer
 
 _SHANGHAI = 2
@@ -158,3 +159,24 @@ class Storage:
         self._open(channel, sector, key)
         with _failing_as(Result.WRITE_FAILED):
             self._bay.change_value(mode, source, amount, to)
+
+    def _ultralight(self, channel: int, authenticate: int, otherwise: Result) -> Ultralight:
+        self._field.selected(channel)
+        card = self._bay.card
+        if authenticate or not isinstance(card, Ultralight):  # no virtual card is an FM11RF005M
+            self._bay.deactivate()
+            raise Failed(Result.AUTHENTICATION_FAILED if authenticate else otherwise)
+        return card
+
+    def read_pages(self, channel: int, page: int, authenticate: int, key: KeyRef) -> Reply:
+        card = self._ultralight(channel, authenticate, Result.READ_FAILED)
+        with _failing_as(Result.READ_FAILED):
+            data = self._bay.on_card("read", lambda: card.read(page), block=page)
+        return {"length": len(data), "data": data}
+
+    def write_page(
+        self, channel: int, page: int, authenticate: int, data: bytes, **_: object
+    ) -> None:
+        card = self._ultralight(channel, authenticate, Result.WRITE_FAILED)
+        with _failing_as(Result.WRITE_FAILED):
+            self._bay.on_card("write", lambda: card.write(page, data), data, page)
