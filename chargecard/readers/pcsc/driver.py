@@ -186,7 +186,7 @@ class PcscReader(Reader):
         except ReaderOffline:
             raise
         except ReaderError:
-            self._card.close()
+            self._card.close(power_off=True)
             return None
 
     def _cpu_card(self, uid: bytes, answer: bytes) -> Card:
@@ -265,7 +265,7 @@ class PcscReader(Reader):
     def show(self, text: str) -> None:
         if self._font is None:
             return
-        style = Draw.BACKLIGHT | Draw.CLEAR_SCREEN
+        style = Draw.CLEAR_SCREEN | (Draw.BACKLIGHT if text else Draw.PLAIN)
         for number, line in enumerate(_wrap(text, self._font) or [" "]):
             self.controller.draw_text(line, 2 * number, 0, style, self._font)
             style = Draw.BACKLIGHT

@@ -128,7 +128,8 @@ class Channel:
             message = f"{self.name}: {error}"
             if error.cause is Cause.LOST:
                 raise self._lost(message) from error
-            self.close()
+            # pcscd tries a mute card again only once it has been powered off.
+            self.close(power_off=error.cause is Cause.NO_CARD)
             if error.cause is Cause.IN_USE:
                 message = f"{self.name} is in use by another program; stop that one first"
             kind = self._absent if error.cause is Cause.NO_CARD else ReaderOffline

@@ -5,7 +5,7 @@ from chargecard.readers.pcsc import commands as c
 from chargecard.readers.pcsc.exchange import Transmit, run
 from chargecard.readers.pcsc.values import KeyKind, MifareKey, RfMode, TagInfo, ValueOperation
 from dcp_protocol.errors import ParameterError
-from dcp_protocol.secrets import is_trailer
+from dcp_protocol.secrets import has_access_bits, is_trailer
 
 _BLOCK_BYTES, _PAGE_BYTES = 16, 4
 
@@ -63,7 +63,7 @@ class StorageCard:
         for at in range(0, _whole(data, _BLOCK_BYTES), _BLOCK_BYTES):
             number = block + at // _BLOCK_BYTES
             if is_trailer(number):
-                _check_access_bits(number, data[at + 6 : at + 9])
+                _check_access_bits(number, data[at : at + _BLOCK_BYTES])
             if not _is_data_block(number):
                 _confirm(f"writing block {number}", irreversible)
         run(self._transmit, c.WRITE, block=block, data=data)
@@ -190,10 +190,8 @@ def _check_value_block(block: int) -> None:
         raise ParameterError(f"block {block} cannot hold a value; use a data block")
 
 
-def _check_access_bits(block: int, bits: bytes) -> None:
-    # Each of the 12 bits is stored twice, once inverted.
-    number = int.from_bytes(bits, "little")
-    if (number ^ number >> 12) & 0xFFF != 0xFFF:
+def _check_access_bits(block: int, trailer: bytes) -> None:
+    if not has_access_bits(trailer):
         raise ParameterError(
             f"the access bits for block {block} contradict their inverted copy, "
             "which would block the sector for good"

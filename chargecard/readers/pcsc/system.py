@@ -78,17 +78,20 @@ class SystemBackend:
         return list(names)
 
     def wait_for_card(self, reader: str, wait_ms: int) -> bool:
-        # Told that the reader is empty, the service answers as soon as that is untrue.
-        result, states = scard.SCardGetStatusChange(
-            self._context, wait_ms, [(reader, scard.SCARD_STATE_EMPTY)]
-        )
+        state = self._next_state(reader, scard.SCARD_STATE_UNAWARE, 0)
+        if wait_ms and not state & scard.SCARD_STATE_PRESENT:
+            state = self._next_state(reader, state & ~scard.SCARD_STATE_CHANGED, wait_ms)
+        return bool(state & scard.SCARD_STATE_PRESENT)
+
+    def _next_state(self, reader: str, known: int, wait_ms: int) -> int:
+        result, states = scard.SCardGetStatusChange(self._context, wait_ms, [(reader, known)])
         if result == scard.SCARD_E_TIMEOUT:
-            return False
+            return known
         _check(result, Cause.OFFLINE)
-        state = states[0][1]
+        state: int = states[0][1]
         if state & (scard.SCARD_STATE_UNKNOWN | scard.SCARD_STATE_UNAVAILABLE):
             _check(scard.SCARD_E_READER_UNAVAILABLE)
-        return bool(state & scard.SCARD_STATE_PRESENT)
+        return state
 
     def stayed_powered(self, reader: str) -> bool:
         # The service forgets the protocol whenever it resets a card or powers an idle one down.

@@ -1,0 +1,1 @@
+"""An emulated PC/SC reader, for use in this process or behind a real pcscd."""
