@@ -3,6 +3,7 @@
 import pytest
 
 from chargecard.sim.bench import Bench
+from tests.readers import test_link_rules
 from tests.readers.conftest import card, reader, sam  # noqa: F401
 from tests.readers.test_contract import *  # noqa: F403
 from tests.readers.test_link_rules import *  # noqa: F403
@@ -15,3 +16,8 @@ def bench(request, sam):  # noqa: F811
     options = {"frame": "classic"} if "classic" in words else {}
     bench = Bench(name, reader_options=options, sams={1: sam})
     return on_i2c(bench) if "i2c" in words else bench
+
+
+def test_the_rules_hold_under_a_storm_of_faults(bench):
+    """One seed, as polling an emulated I²C bus is slow."""
+    test_link_rules.test_the_rules_hold_under_a_storm_of_faults(bench, seed=0)

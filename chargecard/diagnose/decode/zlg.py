@@ -18,6 +18,7 @@ _HANDSHAKE: dict[bytes, tuple[Direction, str]] = {
     BAUD_LOCKED: ("response", "baud rate learnt"),
 }
 _LONGEST_HANDSHAKE = 8
+_SHORTEST_KEYED = 5  # a page number and a password
 _BAUDS = {code: baud for model in (c.ZLG600A, c.ZSN603) for baud, code in model.bauds.items()}
 
 
@@ -66,7 +67,8 @@ class ZlgDecoder:
         if parsed.command_class not in c.CLASS_NAMES and not frame.valid:
             # A lost or added byte may have moved a key anywhere.
             frame.name = "noise"
-            frame.hide(range(0 if self._wary else start + 2, len(data)))
+            frame.hide(range(0 if self._wary else start, len(data)))
+            self._wary |= bool(frame.hidden)
             return
         self._add_header(frame, parsed)
         end = start + len(parsed.info)
@@ -106,7 +108,9 @@ class ZlgDecoder:
         frame.add("command", f"{parsed.code:02X}{letter}")
         frame.name = " or ".join(command.name for command in commands) or "unknown command"
         command = self._command
-        if not frame.valid and (command is None or command.request.has_secrets):
+        # The damage may be in the code, so any info that is long enough could hold a key.
+        secretive = command is None or command.request.has_secrets or end - start >= _SHORTEST_KEYED
+        if secretive and not frame.valid:
             frame.hide(range(start, len(frame.data)))
         if command is None:
             _add_info(frame, start, end)

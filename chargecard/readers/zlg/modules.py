@@ -149,7 +149,8 @@ class Module:
 
     def set_baud(self, baud: int) -> None:
         """Stored in the module. The port follows; after `OutcomeUnknown`, call `find`."""
-        self._link.call(c.SET_BAUD, baud_code=self.model.bauds[self._check_baud(baud)])
+        code = self.model.bauds[self._check_baud(baud)]
+        self._link.call(c.SET_BAUD, baud_code=code, harmless=baud == self.baud)
         self._wire.set_baud(baud)
 
     def set_antenna(self, antenna: Antenna) -> None:
@@ -216,7 +217,8 @@ class Zlg600a(Module):
         if mode.interface not in list(Interface):
             raise ParameterError("interface must be an Interface")
         code = mode.interface | (_DETECT_AT_POWER_UP if mode.detect else 0)
-        self._link.call(c.SET_WORK_MODE, mode=code, address=_check_address(mode.address))
+        stays = _check_address(mode.address) == self.address
+        self._link.call(c.SET_WORK_MODE, mode=code, address=mode.address, harmless=stays)
         self._link.address = mode.address
 
     def load_user_key(self, slot: int, key: bytes) -> None:
