@@ -2,15 +2,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chargecard.diagnose.decode import capture
+from chargecard.diagnose.decode.capture import decode_text
 from chargecard.readers.pcsc import commands
 from tests.pcsc.examples import EXAMPLES
 
 
 def decode(text):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(capture._MODULES, "apdu", "pcsc")
-        return list(capture.decode_text(text, "apdu"))
+    return list(decode_text(text, "apdu"))
 
 
 def exchange(command, response):

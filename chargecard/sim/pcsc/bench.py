@@ -81,4 +81,5 @@ def offer(bay: Bay, port: int, options: registry.Options) -> Iterator[Offer]:
 @contextmanager
 def serve(bay: Bay, port: int, options: registry.Options) -> Iterator[str]:
     with offer(bay, port, options) as made:
-        yield f'run `pcscd -f --critical -c {made.configuration}` and set reader.port = "{made.port}"'
+        command = f"pcscd -f --critical -c {made.configuration}"
+        yield f'127.0.0.1:{port}; run `{command}` and set reader.port = "{made.port}"'
