@@ -103,6 +103,11 @@ class Session:
     def energy_dwh(self) -> int:
         return self.usage.energy_dwh if self.usage else 0
 
+    @property
+    def owed(self) -> Decimal:
+        """What the debit takes: the amount, or the other pile's amount that this collects."""
+        return Decimal(self.evidence.get("collects_amount", self.amount))
+
     def changed(
         self,
         state: State | None = None,
@@ -153,6 +158,7 @@ class Session:
             "balance_after": _optional_money(self.balance_after),
             "tac": self.tac,
             "reason": self.reason,
+            "collects": self.evidence.get("collects"),
             "flags": sorted({*self.flags, *(self.usage.flags if self.usage else ())}),
             "lines": self.bill.view()["lines"] if self.bill else [],
         }

@@ -74,11 +74,17 @@ class ReaderSettings(Section):
     @classmethod
     def _port_beside_settings(cls, values: Any, info: ValidationInfo) -> Any:
         port = values.get("port") if isinstance(values, dict) else None
-        if isinstance(port, str) and port and "://" not in port and values.get("driver") != "pcsc":
+        by_name = port and str(values.get("driver")).strip().lower() == "pcsc"
+        if isinstance(port, str) and port and "://" not in port and not by_name:
             folder = (info.context or {}).get("folder")
             if folder and not port.upper().startswith(("COM", "\\\\")):
                 return {**values, "port": str(folder / port)}
         return values
+
+    @field_validator("driver")
+    @classmethod
+    def _any_case(cls, driver: str) -> str:
+        return driver.strip().lower()
 
     def config(self) -> ReaderConfig:
         return ReaderConfig(self.port, self.driver, self.baud, self.model_extra or {})
@@ -182,7 +188,7 @@ class Settings(Section):
 def parse_settings(values: Mapping[str, Any], folder: Path) -> Settings:
     """Check settings. Relative paths in them are relative to `folder`."""
     try:
-        return Settings.model_validate(values, context={"folder": folder})
+        return Settings.model_validate(_folded(values, depth=3), context={"folder": folder})
     except ValidationError as error:
         # A misspelt key also shows as a missing one; the misspelling is the better hint.
         problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
@@ -195,6 +201,17 @@ def load_settings(path: Path) -> Settings:
         return parse_settings(values, path.absolute().parent)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
+
+
+def _folded(table: Mapping[str, Any], depth: int) -> dict[str, Any]:
+    """Keys may be written in any letter case."""
+    folded = {}
+    for name, value in table.items():
+        key = name.strip().lower()
+        if key in folded:
+            raise UsageError(f"{key!r} is set twice, in different letter case; remove one")
+        folded[key] = _folded(value, depth - 1) if depth and isinstance(value, Mapping) else value
+    return folded
 
 
 def _explain(problem: ErrorDetails) -> str:

@@ -88,6 +88,15 @@ card_counters = Table(
     sqlite_with_rowid=False,
 )
 
+# Other piles' sessions that wait for their card, with the GMAC that lets this pile debit it.
+debts = Table(
+    "debts",
+    metadata,
+    Column("card", Text, primary_key=True),
+    Column("session", Text, primary_key=True),
+    Column("body", Text, nullable=False),
+)
+
 # Small JSON values that must outlive a restart, such as which connectors are plugged.
 memory = Table(
     "memory",

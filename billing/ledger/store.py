@@ -14,6 +14,7 @@ from billing.ledger.migrate import prepare
 from billing.ledger.schema import (
     card_counters,
     card_lists,
+    debts,
     events,
     memory,
     meters,
@@ -33,6 +34,7 @@ _OPEN = SESSIONS.where(sessions.c.is_open == true())
 _BY_ID = SESSIONS.where(sessions.c.id == bindparam("key"))
 _OPEN_BY_CARD = _OPEN.where(sessions.c.card == bindparam("key")).order_by(sessions.c.first_seq)
 _LISTED = select(card_lists).where(card_lists.c.card == bindparam("key"))
+_DEBTS = select(debts.c.body).where(debts.c.card == bindparam("key"))
 _COUNTER = select(card_counters.c.counter).where(card_counters.c.card == bindparam("key"))
 _RECALL = select(memory.c.body).where(memory.c.key == bindparam("name"))
 _EVENTS = (
@@ -156,6 +158,10 @@ class Ledger:
         """The card's rows on the lists, expired ones too."""
         rows = self._rows(_LISTED, key=card)
         return [Listing(row.list, row.group_name, row.expires_ms) for row in rows]
+
+    def debts(self, card: str) -> list[Session]:
+        """What the card is known to owe at other piles."""
+        return [Session.from_dict(json.loads(row.body)) for row in self._rows(_DEBTS, key=card)]
 
     def counter(self, card: str) -> int:
         """The highest record counter that this ledger has seen on a stored-value card."""

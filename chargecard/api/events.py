@@ -57,6 +57,7 @@ class Hub:
 
     async def wait(self, after: int, limit: int, wait_s: float, request: Request) -> list[Event]:
         """Ends early if the client hangs up, so that it does not keep its place."""
+        await request.body()  # the only message after it is the hang-up
         self.require_room()
         with self._waiter() as waiter:
             hang_up = asyncio.ensure_future(request.receive())

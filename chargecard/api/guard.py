@@ -8,7 +8,6 @@ from collections.abc import Container
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-
 MAX_BODY_BYTES = 256 * 1024
 BODY_TIMEOUT_S = 10
 

@@ -175,6 +175,7 @@ class SessionAnswer(BaseModel):
     balance_after: str | None
     tac: str | None
     reason: str | None
+    collects: str | None = Field(description="The other pile's session whose debt this takes.")
     flags: list[str]
     lines: list[BillLine]
 

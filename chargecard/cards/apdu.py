@@ -18,8 +18,8 @@ class Connection(Protocol):
 class Op(Enum):
     """Name, CLA, INS, P1 where it tells commands apart, and whether twice is as good as once.
 
-    An INITIALIZE on a card stores nothing, and a second one replaces the first. On a SAM it
-    takes a counter. GET RESPONSE and DES CRYPT use up what the command before them prepared.
+    INITIALIZE and GET CHALLENGE draw a new random each time, so after a resend the first one's
+    late answer would be wrong. GET RESPONSE and DES CRYPT use up what the last command prepared.
     """
 
     SELECT = "SELECT", 0x00, 0xA4, None, True
@@ -27,21 +27,21 @@ class Op(Enum):
     READ_RECORD = "READ RECORD", 0x00, 0xB2, None, True
     GET_RESPONSE = "GET RESPONSE", 0x00, 0xC0, None, False
     VERIFY = "VERIFY", 0x00, 0x20, None, False
-    GET_CHALLENGE = "GET CHALLENGE", 0x00, 0x84, None, True
+    GET_CHALLENGE = "GET CHALLENGE", 0x00, 0x84, None, False
     EXTERNAL_AUTHENTICATE = "EXTERNAL AUTHENTICATE", 0x00, 0x82, None, False
     INTERNAL_AUTHENTICATE = "INTERNAL AUTHENTICATE", 0x00, 0x88, None, True
     GET_BALANCE = "GET BALANCE", 0x80, 0x5C, None, True
-    INIT_LOAD = "INITIALIZE FOR LOAD", 0x80, 0x50, 0x00, True
+    INIT_LOAD = "INITIALIZE FOR LOAD", 0x80, 0x50, 0x00, False
     LOAD = "CREDIT FOR LOAD", 0x80, 0x52, None, False
-    INIT_PURCHASE = "INITIALIZE FOR PURCHASE", 0x80, 0x50, 0x01, True
+    INIT_PURCHASE = "INITIALIZE FOR PURCHASE", 0x80, 0x50, 0x01, False
     PURCHASE = "DEBIT FOR PURCHASE", 0x80, 0x54, 0x01, False
     TRANSACTION_PROOF = "GET TRANSACTION PROVE", 0x80, 0x5A, None, True
-    INIT_LOCK = "INITIALIZE FOR GREY LOCK", 0xE0, 0x7A, 0x08, True
+    INIT_LOCK = "INITIALIZE FOR GREY LOCK", 0xE0, 0x7A, 0x08, False
     LOCK = "GREY LOCK", 0xE0, 0x7C, 0x08, False
     DEBIT = "DEBIT FOR UNLOCK", 0xE0, 0x7E, 0x08, False
     LOCK_PROOF = "GET LOCK PROOF", 0xE0, 0xCA, 0x00, True
     CLEAR_TAC_FLAG = "CLEAR TAC UNREAD", 0xE0, 0xCA, 0x01, True
-    INIT_UNLOCK = "INITIALIZE FOR GREY UNLOCK", 0xE0, 0x7A, 0x09, True
+    INIT_UNLOCK = "INITIALIZE FOR GREY UNLOCK", 0xE0, 0x7A, 0x09, False
     UNLOCK = "GREY UNLOCK", 0xE0, 0x7E, 0x09, False
     SAM_INIT_PURCHASE = "INIT SAM FOR PURCHASE", 0x80, 0x70, None, False
     SAM_CERTIFY_PURCHASE = "CREDIT SAM FOR PURCHASE", 0x80, 0x72, None, False

@@ -69,6 +69,12 @@ class Book:
             stored = map(self.latest, self.ledger.open_sessions(card))
             return next((session for session in stored if session.is_open), None)
 
+    def knows_session_of(self, card: str) -> bool:
+        """Whether the card has a session in memory that is not void. It reads no ledger."""
+        with self.lock:
+            sessions = self._sessions.values()
+            return any(each.card == card and each.state is not State.VOID for each in sessions)
+
     def begin(self, session: Session) -> Session:
         """`commit` for a new session."""
         with self.lock:

@@ -18,6 +18,7 @@ from chargecard.service.questions import AnswerAwaited
 from chargecard.service.refusals import MESSAGES, Refusal, Refused
 from chargecard.service.schemes.account import Account
 from chargecard.service.schemes.base import Holder, Till
+from chargecard.service.schemes.grey_lock import GreyLock
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +30,13 @@ _PIN_NEEDED = 0x6982
 
 
 class Desk:
-    def __init__(self, till: Till, account: Account) -> None:
+    def __init__(self, till: Till, account: Account, grey_lock: GreyLock) -> None:
         self._till = till
         self._book = till.book
         self._hardware = till.hardware
         self._questions = till.questions
         self._account = account
+        self._grey_lock = grey_lock
         self._asked_about: Holder | None = None
         self._presence = Presence(till.settings.reader.removal_ms / 1000)
         # A card that lay on the reader through a restart has not been presented again.
@@ -115,28 +117,47 @@ class Desk:
     def _transact(self, visit: Visit, holder: Holder) -> None:
         if visit.idle:
             return
-        needs_pin = holder.purse is not None and self._till.settings.cards.purse.needs_pin
-        if session := self._book.open_session(holder.number):
-            if _is_under_way(session):
-                self._stop(visit, session)
-                return
-            self._spend(visit)
-            self._resume(session, holder, needs_pin)
-            if self._book.latest(session).state is not State.VOID:
-                self._show(self._book.latest(session))
-                return
+        session = self._book.open_session(holder.number)
+        if session and _is_under_way(session):
+            self._stop(visit, session)
+            return
+        was_spent = visit.spent and session is not None
         self._spend(visit)
         try:
-            if not admission.screen(self._till, holder):
-                if needs_pin and not self._verify_pin(holder):
-                    raise self._ask_pin(holder)
-                self._asked_about = holder
-                admission.start(self._till, holder)
+            verified = self._verify_pin(holder)
+            if session := self._resume(session, holder, verified):
+                self._show(session)
+            else:
+                self._admit(holder, verified)
         except Exception:
-            # A try that left no session behind may be made again.
-            visit.spent = any(each.card == holder.number for each in self._book.live())
+            # A try that came to nothing may be made again.
+            visit.spent = was_spent or self._book.knows_session_of(holder.number)
             raise
+
+    def _resume(self, session: Session | None, holder: Holder, verified: bool) -> Session | None:
+        """None for a card with no unfinished business. The PIN is asked only if it insists."""
+        try:
+            session = session or self._grey_lock.collect(holder)
+            if session is None:
+                return None
+            self._till.payments[session.scheme].resume(session, holder)
+        except StatusError as error:
+            if self._needs_pin(holder) and not verified and error.status == _PIN_NEEDED:
+                raise self._ask_pin(holder) from None
+            raise
+        session = self._book.latest(session)
+        return None if session.state is State.VOID else session
+
+    def _admit(self, holder: Holder, verified: bool) -> None:
+        if not admission.screen(self._till, holder):
+            if self._needs_pin(holder) and not verified:
+                raise self._ask_pin(holder)
+            self._asked_about = holder
+            admission.start(self._till, holder)
         self._show_start(holder)
+
+    def _needs_pin(self, holder: Holder) -> bool:
+        return holder.purse is not None and self._till.settings.cards.purse.needs_pin
 
     def _stop(self, visit: Visit, session: Session) -> None:
         if visit.spent:
@@ -150,16 +171,6 @@ class Desk:
                 self._till.charging.request_stop(session, "Local")
         settled = not self._book.latest(session).is_open
         self._hardware.signal(Signal.DONE if settled else Signal.HOLD)
-
-    def _resume(self, session: Session, holder: Holder, needs_pin: bool) -> None:
-        """Settling asks for the PIN only if the card does."""
-        verified = needs_pin and self._verify_pin(holder)
-        try:
-            self._till.payments[session.scheme].resume(session, holder)
-        except StatusError as error:
-            if needs_pin and not verified and error.status == _PIN_NEEDED:
-                raise self._ask_pin(holder) from None
-            raise
 
     def _verify_pin(self, holder: Holder) -> bool:
         """Use the controller's answer, if there is one. It is sent again only if it was right."""

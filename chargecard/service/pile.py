@@ -5,7 +5,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from billing.errors import LedgerError
 from billing.ledger.store import Ledger
@@ -22,7 +24,7 @@ from chargecard.service.controller import Controller
 from chargecard.service.desk import Desk
 from chargecard.service.hardware import Hardware, SamTrouble
 from chargecard.service.questions import Questions
-from chargecard.service.refusals import Refused
+from chargecard.service.refusals import Refused, RequestRefused
 from chargecard.service.schemes.account import Account
 from chargecard.service.schemes.base import Till
 from chargecard.service.schemes.grey_lock import GreyLock
@@ -34,9 +36,12 @@ from dcp_protocol.trace import TraceEvent
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 OFFLINE_REST_S = 0.2
 STALLED_S = 120.0  # longer than the worst run of timeouts in one step
 KEPT_FRAMES = 200
+MAX_JOBS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,9 +65,10 @@ class Pile:
         self.frames: deque[TraceEvent] = deque(maxlen=KEPT_FRAMES)
         self._trace = wiring.trace
         self._wake = threading.Event()
+        self._jobs: deque[tuple[Callable[[Hardware], Any], Future[Any]]] = deque()
         self._stopping = False
         self._bug: str | None = None
-        self._stepped_s = clock.monotonic()
+        self._busy_since_s: float | None = None
 
         self.book = book = Book(ledger, clock, settings.ledger.keep_events)
         self.tariffs = Tariffs(book, clock, tariff)
@@ -83,16 +89,16 @@ class Pile:
             questions=self.questions,
             payments={},
         )
-        account = Account(till)
+        account, grey_lock = Account(till), GreyLock(till)
         till.payments.update(
             {
-                Scheme.GREY_LOCK: GreyLock(till),
+                Scheme.GREY_LOCK: grey_lock,
                 Scheme.PREPAY: Prepay(till),
                 Scheme.STORED_VALUE: StoredValue(till),
                 Scheme.ACCOUNT: account,
             }
         )
-        self._desk = Desk(till, account)
+        self._desk = Desk(till, account, grey_lock)
 
     def step(self) -> float:
         """Do what is due, with one poll for a card. Returns how long to rest, in seconds."""
@@ -104,9 +110,9 @@ class Pile:
                 rest_s = self._desk.serve()
         except ReaderOffline as error:
             self.hardware.go_offline(str(error))
+        self._run_job()
         self.book.flush()
         self.book.forget_finished()
-        self._stepped_s = self.clock.monotonic()
         return rest_s
 
     def run(self) -> None:
@@ -114,6 +120,7 @@ class Pile:
         try:
             while not self._stopping:
                 self._wake.clear()
+                self._busy_since_s = self.clock.monotonic()
                 if rest_s := self._step_whatever_happens():
                     self._wake.wait(rest_s)
         finally:
@@ -124,13 +131,23 @@ class Pile:
         self._stopping = True
         self._wake.set()
 
+    def submit(self, job: Callable[[Hardware], T]) -> Future[T]:
+        """Have the reader's thread run a short job between two polls."""
+        if len(self._jobs) >= MAX_JOBS:
+            raise RequestRefused("reader_busy", "too many checks wait for the reader; try later")
+        future: Future[T] = Future()
+        self._jobs.append((job, future))
+        self._wake.set()
+        return future
+
     def close(self) -> None:
         self.hardware.close()
         self.book.flush()
 
     def is_alive(self) -> bool:
         """Whether the reader's thread is making progress."""
-        return self.clock.monotonic() - self._stepped_s < STALLED_S
+        since_s = self._busy_since_s
+        return since_s is None or self.clock.monotonic() - since_s < STALLED_S
 
     def health(self) -> Health:
         hardware = self.hardware
@@ -144,6 +161,16 @@ class Pile:
         if not Timeline.begin(self.clock.wall_ms()).trusted:
             warnings["clock"] = "the clock is not set, so the cheapest band is charged; set it"
         return Health({part: cause for part, cause in faults.items() if cause}, warnings)
+
+    def _run_job(self) -> None:
+        if not self._jobs:
+            return
+        job, future = self._jobs.popleft()
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(job(self.hardware))
+            except Exception as error:
+                future.set_exception(error)
 
     def _tend_sams(self) -> None:
         for session in self.book.live():

@@ -42,6 +42,12 @@ def upgrade() -> None:
         sqlite_with_rowid=False,
     )
     op.create_table(
+        "debts",
+        Column("card", Text, primary_key=True),
+        Column("session", Text, primary_key=True),
+        Column("body", Text, nullable=False),
+    )
+    op.create_table(
         "card_counters",
         Column("card", Text, primary_key=True),
         Column("counter", BigInteger, nullable=False),

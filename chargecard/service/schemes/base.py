@@ -69,7 +69,7 @@ class Till:
             connector = self.connectors.choose(holder.number)
             bound = connector.plugged or self.connectors.selected()
             return Session(
-                id=f"S{self.random(8).hex().upper()}",
+                id=self.new_id(),
                 pile=self.settings.pile.id,
                 connector=connector.number,
                 card=holder.number,
@@ -81,6 +81,10 @@ class Till:
                 group=holder.group,
                 flags=() if bound else ("any_connector",),
             )
+
+    def new_id(self) -> str:
+        # The letter keeps a spreadsheet from reading it as a number.
+        return f"S{self.random(8).hex().upper()}"
 
     def require_balance(self, balance: Decimal, needed: Decimal | None = None) -> None:
         cards = self.settings.cards
@@ -129,8 +133,8 @@ def unhexed(session: Session, name: str) -> bytes:
 
 
 def units(session: Session) -> int:
-    """The session's amount in its card's unit."""
-    return int(session.amount / session.unit)
+    """What the session's debit takes, in its card's unit."""
+    return int(session.owed / session.unit)
 
 
 def locked_by(terminal_id: bytes, when: bytes, ours: bool) -> Refused:

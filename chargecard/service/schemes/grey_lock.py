@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
+from billing.money import format_money
 from billing.session import Scheme, Session, State
 from chargecard.cards.errors import CardError, NoGreyLock, StatusError
 from chargecard.cards.purse import Purse
@@ -22,6 +23,7 @@ from chargecard.service.schemes.purse import (
 
 # The card will never take this debit. Three wrong GMACs would block it, so none is sent twice.
 _HOPELESS = (WRONG_MAC, 0x9303, 0x9401, 0x9406)
+_TO_COLLECT = ("terminal_id", "when", "factors", "offline_seq", "terminal_seq", "mac2", "gmac")
 
 
 class GreyLock:
@@ -43,6 +45,33 @@ class GreyLock:
                 return False
         return True
 
+    def collect(self, holder: Holder) -> Session | None:
+        """Take over another pile's debt, if the card still carries the lock that it is for."""
+        debts = self._book.ledger.debts(holder.number) if holder.purse else []
+        proof = holder.purse.lock_proof() if holder.purse and debts else None
+        debt = next((each for each in debts if proof and _is_locked_for(each, proof)), None)
+        if debt is None:
+            return None
+        till = self._till
+        evidence = {name: debt.evidence[name] for name in _TO_COLLECT}
+        evidence |= {"collects": debt.id, "collects_amount": format_money(debt.amount)}
+        collection = Session(
+            id=till.new_id(),
+            pile=till.settings.pile.id,
+            connector=0,
+            card=debt.card,
+            scheme=Scheme.GREY_LOCK,
+            state=State.UNSETTLED,
+            started_ms=till.clock.wall_ms(),
+            ended_ms=till.clock.wall_ms(),
+            tariff=till.tariffs.for_new_session(),
+            unit=debt.unit,
+            balance_before=debt.balance_before,
+            confirmed=True,
+            evidence=evidence,
+        )
+        return self._book.begin(collection)
+
     def resume(self, session: Session, holder: Holder) -> None:
         purse, _ = purse_of(holder)
         proof = purse.lock_proof()
@@ -54,7 +83,7 @@ class GreyLock:
         self.tend(session)
         session = self._book.latest(session)
         if session.state is State.NEEDS_UNLOCK:
-            raise Refused(Refusal.NEEDS_UNLOCK, session=session.id, amount=session.amount)
+            raise Refused(Refusal.NEEDS_UNLOCK, session=session.id, amount=session.owed)
         if "gmac" in session.evidence:
             self._debit(session, purse)
 
@@ -184,7 +213,7 @@ class GreyLock:
                     session, State.NEEDS_UNLOCK, flag="debit_refused", evidence=status
                 )
                 raise Refused(
-                    Refusal.NEEDS_UNLOCK, session=session.id, amount=session.amount
+                    Refusal.NEEDS_UNLOCK, session=session.id, amount=session.owed
                 ) from None
         else:
             self._settle(session, purse, tac)
@@ -266,8 +295,8 @@ class GreyLock:
             session,
             State.SETTLED,
             flag=flag,
-            debited=session.amount,
-            balance_after=session.balance_before - session.amount,
+            debited=session.owed,
+            balance_after=session.balance_before - session.owed,
             tac=tac.hex().upper() if tac else None,
         )
         if purse and self._book.is_stored(session):
