@@ -11,7 +11,7 @@ from chargecard.sim.mifare import MifareClassic
 from chargecard.sim.pcsc.contactless import ContactlessSlot
 from chargecard.sim.pcsc.controller import ControllerSlot
 from chargecard.sim.pcsc.tag import VicinityTag
-from chargecard.sim.zlg.ultralight import Ultralight
+from chargecard.sim.ultralight import Ultralight
 from tests.pcsc.examples import EXAMPLES, section
 from tests.sim.chips import Echo
 

@@ -14,7 +14,7 @@ from chargecard.sim.bench import Bench
 from chargecard.sim.contract import Silent
 from chargecard.sim.faults import Fault, FaultKind
 from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
-from chargecard.sim.zlg.ultralight import Ultralight
+from chargecard.sim.ultralight import Ultralight
 from dcp_protocol.errors import ParameterError, StatusError
 from tests.sam8.rig import UID, Rig
 from tests.sim.chips import ATR, Echo, answer, apdu, echo_sam

@@ -5,8 +5,8 @@ import pytest
 from chargecard.readers.zlg import Antenna, CardProtocol, Cascade, Request, RequestB
 from chargecard.sim.faults import Fault, FaultKind
 from chargecard.sim.mifare import FACTORY_KEY, MifareClassic, encode_value
+from chargecard.sim.ultralight import Ultralight
 from chargecard.sim.zlg.plus import MifarePlus
-from chargecard.sim.zlg.ultralight import Ultralight
 from dcp_protocol.errors import OutcomeUnknown, ParameterError, StatusError
 from tests.sim.chips import ATR, ATS, Echo, answer, apdu, echo_sam
 from tests.zlg.benches import attach

@@ -16,7 +16,7 @@ from chargecard.sim.contract import Silent
 from chargecard.sim.mifare import MifareClassic, Refused, ValueMode, decode_value, encode_value
 from chargecard.sim.pcsc.slot import FAILED, Handler, answer
 from chargecard.sim.pcsc.tag import VicinityTag
-from chargecard.sim.zlg.ultralight import Ultralight
+from chargecard.sim.ultralight import Ultralight
 from dcp_protocol.layout import Command
 
 Reply = Mapping[str, Any]

@@ -12,7 +12,7 @@ from chargecard.sim.device import Intent
 from chargecard.sim.mifare import Refused, ValueMode, decode_value, encode_value
 from chargecard.sim.sam8.firmware import Field, Reply
 from chargecard.sim.sam8.memory import Failed
-from chargecard.sim.zlg.ultralight import Ultralight
+from chargecard.sim.ultralight import Ultralight
 from dcp_protocol.secrets import is_trailer
 
 _SHANGHAI = 2

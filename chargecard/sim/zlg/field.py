@@ -20,8 +20,8 @@ from chargecard.readers.zlg.values import (
 from chargecard.sim.bay import Bay, kind_of
 from chargecard.sim.contract import Silent
 from chargecard.sim.mifare import MifareClassic, Refused, decode_value, encode_value, trailer_of
+from chargecard.sim.ultralight import Ultralight
 from chargecard.sim.zlg.plus import MifarePlus
-from chargecard.sim.zlg.ultralight import Ultralight
 
 Reply = dict[str, Any]
 
