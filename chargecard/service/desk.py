@@ -15,7 +15,7 @@ from chargecard.service import admission
 from chargecard.service.hardware import SamTrouble, Signal
 from chargecard.service.presence import MISSES_FOR_REMOVAL, Presence, Visit, visit_key
 from chargecard.service.questions import AnswerAwaited
-from chargecard.service.refusals import MESSAGES, Refusal, Refused
+from chargecard.service.refusals import MESSAGES, MESSAGES_ZH, Refusal, Refused
 from chargecard.service.schemes.account import Account
 from chargecard.service.schemes.base import Holder, Till
 from chargecard.service.schemes.grey_lock import GreyLock
@@ -241,9 +241,8 @@ class Desk:
             for name, value in details.items()
         }
         card = visit.card or visit.uid.hex().upper()
-        self._book.note(
-            "card_refused", card=card, reason=reason.value, message=MESSAGES[reason], **shown
-        )
+        shown |= {"message": MESSAGES[reason], "message_zh": MESSAGES_ZH[reason]}
+        self._book.note("card_refused", card=card, reason=reason.value, **shown)
         self._book.flush()
         self._hardware.signal(Signal.REFUSED)
 

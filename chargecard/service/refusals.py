@@ -57,6 +57,32 @@ MESSAGES = {
     Refusal.LEDGER_FAULT: "The pile cannot keep records now, so it takes no money.",
 }
 
+MESSAGES_ZH = {
+    Refusal.FOREIGN_CARD: "此卡不是本运营商的充电卡。",
+    Refusal.EXPIRED: "卡已过期，请到营业厅续期。",
+    Refusal.NOT_YET_VALID: "卡尚未到启用日期。",
+    Refusal.BLOCKED: "卡已被停用，请咨询营业厅。",
+    Refusal.NOT_ALLOWED: "此卡不在本桩的白名单中。",
+    Refusal.LOW_BALANCE: "余额不足，请充值。",
+    Refusal.FORGED_CARD: "卡的密钥与本桩的 SAM 不匹配。",
+    Refusal.ROLLED_BACK: "卡内数据比账本的记录旧，可能是复制卡。",
+    Refusal.LOCKED_ELSEWHERE: "卡已被其他充电桩灰锁，请先回该桩结算。",
+    Refusal.NEEDS_UNLOCK: "卡已灰锁，本桩无法解锁，请到营业厅办理。",
+    Refusal.NO_GREY_LOCK: "此卡不支持灰锁，本桩也未启用预扣费。",
+    Refusal.PIN_BLOCKED: "密码已锁定，请咨询营业厅。",
+    Refusal.PIN_TIMEOUT: "输入密码超时，请重新刷卡。",
+    Refusal.DECLINED: "运营商拒绝了此卡。",
+    Refusal.NO_ANSWER: "暂时无法向运营商核验此卡，请稍后再试。",
+    Refusal.MASTER_CARD: "管理卡只能停止充电，不能启动充电。",
+    Refusal.NOT_PLUGGED: "请先插枪，再刷卡。",
+    Refusal.CONNECTOR_BUSY: "没有空闲的充电枪。",
+    Refusal.CHOOSE_CONNECTOR: "请先选择充电枪，再刷卡。",
+    Refusal.SAM_BUSY: "SAM 正在处理另一张卡的灰锁，请等该次充电结束后再试。",
+    Refusal.SAM_FAULT: "本桩的 SAM 缺失或故障。",
+    Refusal.CARD_ERROR: "读卡失败，请将卡放稳后重试。",
+    Refusal.LEDGER_FAULT: "本桩暂时无法记账，因此不会扣费。",
+}
+
 
 class Refused(Exception):
     """Ends a card presentation. `details` go into the `card_refused` event."""
