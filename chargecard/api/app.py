@@ -11,10 +11,13 @@ from prometheus_client import generate_latest
 from starlette.exceptions import HTTPException
 
 from billing.errors import InputError, LedgerError
+from chargecard.api.diagnosis import diagnosis_routes
 from chargecard.api.events import Hub, event_routes
 from chargecard.api.guard import Guard, problem
 from chargecard.api.metrics import Metrics
 from chargecard.api.models import HealthAnswer, Problem
+from chargecard.api.page.files import file_routes, static_files
+from chargecard.api.page.overview import overview_routes
 from chargecard.api.routes import connector_routes, pile_routes, session_routes
 from chargecard.service.host import Host
 from chargecard.service.refusals import RequestRefused
@@ -26,8 +29,11 @@ _PROBLEMS: dict[int | str, dict[str, Any]] = {
 }
 
 
-def create_app(host: Host, token: str) -> FastAPI:
-    """`app.state.hub.close()` ends the requests that wait for events."""
+def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> FastAPI:
+    """`app.state.hub.close()` ends the requests that wait for events.
+
+    `demo` holds the routes behind the page's demo buttons, which are absent without it.
+    """
     # FastAPI's documentation pages load scripts from the internet.
     app = FastAPI(title="chargecard", version="1", docs_url=None, redoc_url=None)
     app.state.hub = hub = Hub(host)
@@ -55,14 +61,19 @@ def create_app(host: Host, token: str) -> FastAPI:
     def prometheus_metrics() -> Response:
         return Response(generate_latest(metrics), media_type="text/plain; version=0.0.4")
 
-    for routes in (connector_routes, session_routes, pile_routes):
+    for routes in (connector_routes, session_routes, pile_routes, diagnosis_routes):
         v1.include_router(routes(host))
     v1.include_router(event_routes(host, hub))
+    v1.include_router(overview_routes(host, demo=demo is not None))
+    if demo is not None:
+        v1.include_router(demo)
     app.include_router(v1)
+    page_files = static_files(demo=demo is not None)
+    app.include_router(file_routes(page_files))
     for kind in (RequestRefused, RequestValidationError, HTTPException, InputError, LedgerError):
         app.add_exception_handler(kind, _explain)
     app.add_exception_handler(Exception, _explain)
-    app.add_middleware(Guard, token=token, open_paths=OPEN_PATHS)
+    app.add_middleware(Guard, token=token, open_paths=OPEN_PATHS.union(page_files))
     return app
 
 

@@ -1,0 +1,1 @@
+"""The diagnostic page: its static files, and the one route that feeds it."""

@@ -1,0 +1,32 @@
+// Money arrives as decimal strings, and is shown as it came. Nothing here computes with it.
+
+let local = formatterFor("UTC");
+let zone = "UTC";
+
+function formatterFor(timeZone) {
+  // Swedish dates read as ISO 8601 does, which suits both languages.
+  return new Intl.DateTimeFormat("sv-SE", { timeZone, dateStyle: "short", timeStyle: "medium" });
+}
+
+/** Show times in the tariff's zone, or in UTC if the browser does not know that one. */
+export function useZone(name) {
+  if (name === zone) return;
+  zone = name;
+  try {
+    local = formatterFor(name);
+  } catch {
+    local = formatterFor("UTC");
+  }
+}
+
+export const zoneName = () => local.resolvedOptions().timeZone;
+export const dateTime = (iso) => iso && local.format(new Date(iso));
+export const time = (iso) => dateTime(iso).slice(-8);
+export const yuan = (amount) => amount && `¥${amount}`;
+export const isZero = (amount) => !/[1-9]/.test(amount);
+
+/** Kilowatt-hours, exactly, with two to four decimals. */
+export function kwh(wh) {
+  const digits = String(Math.round(wh * 10)).padStart(5, "0");
+  return `${digits.slice(0, -4)}.${digits.slice(-4).replace(/0{1,2}$/, "")}`;
+}

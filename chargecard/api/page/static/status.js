@@ -1,0 +1,92 @@
+// Health, connectors and the energy chart.
+
+import { byId, el, fill, fillList, setText } from "./dom.js";
+import { kwh, yuan, zoneName } from "./format.js";
+import { say, word } from "./words.js";
+
+const STATUS_TONES = { Preparing: "warn", Charging: "busy", Finishing: "good" };
+
+export function drawHealth(pile) {
+  const sams = Object.entries(pile.sams ?? {}).map(([slot, id]) => say("slot", slot, id));
+  // What is shown of a sound part. Null where another fault keeps it from being checked.
+  const sound = {
+    reader: pile.now ? [`${pile.driver} · ${pile.version}`] : null,
+    sam: pile.now && !pile.faults.reader ? (sams.length ? sams : [say("noSam")]) : null,
+    ledger: [say("recording")],
+    clock: pile.now ? [zoneName()] : null,
+  };
+  const tiles = Object.keys({ ...sound, ...pile.faults, ...pile.warnings }).map((part) => {
+    const [fault, warning] = [pile.faults[part], pile.warnings[part]];
+    if (fault) return tile(part, "bad", "fault", [fault, say("askDoctor")]);
+    if (warning) return tile(part, "warn", "warning", [warning, say("askDoctor")]);
+    return sound[part] ? tile(part, "good", "ok", sound[part]) : tile(part, "plain", "unknown", []);
+  });
+  fill(byId("health"), ...tiles);
+}
+
+function tile(part, tone, verdict, lines) {
+  return el(
+    `li.panel.is-${tone}`,
+    { "data-part": part },
+    el("div.heading", el("h3", word("part", part)), el(`span.badge.${tone}`, say(verdict))),
+    lines.map((line) => el("p.quiet", line)),
+  );
+}
+
+export function drawConnectors(pile) {
+  const draw = (connector) => {
+    const session = pile.running.find((each) => each.id === connector.session);
+    const tone = STATUS_TONES[connector.status] ?? "plain";
+    const idle = connector.status === "Finishing" ? "awaitsUnplug" : "awaitsCard";
+    return el(
+      session ? "li.active" : "li",
+      el(
+        "div.heading",
+        el("h3", say("connector", connector.connector)),
+        el(`span.badge.${tone}`, session ? word("state", session.state) : word("status", connector.status)),
+      ),
+      el(
+        "p.figures",
+        el("span", el("b", kwh(connector.energy_wh)), " kWh"),
+        el("b", yuan(connector.amount)),
+      ),
+      session
+        ? el("p.quiet", el("code", session.card), ` · ${word("scheme", session.scheme)}`)
+        : el("p.quiet", say(connector.plugged ? idle : "noCar")),
+    );
+  };
+  fillList(byId("connectors"), pile.connectors ?? [], "connector", draw, say("noData"));
+}
+
+/** A bar for each band of the tariff, cheapest first, and for bands that it no longer has. */
+export function drawEnergy(pile, sessionCount) {
+  const bands = new Map();
+  for (const each of pile.energy ? [...pile.prices, ...pile.energy] : []) {
+    bands.set(each.band, { energy_wh: 0, ...bands.get(each.band), ...each });
+  }
+  const rows = [...bands.values()];
+  const most = Math.max(1, ...rows.map((row) => row.energy_wh));
+  const draw = (row) => {
+    const rank = rows.indexOf(row) / Math.max(1, pile.prices.length - 1);
+    return el(
+      "li",
+      el(
+        "div.heading",
+        el(
+          "span",
+          el("bdi", row.band),
+          row.price && el("small", ` ${yuan(row.price)}/kWh `),
+          row.band === pile.band && el("span.badge.busy", say("now")),
+        ),
+        el("b", `${kwh(row.energy_wh)} kWh`),
+      ),
+      el(`progress.shade-${row.price ? Math.round(rank * 4) : "old"}`, {
+        max: most,
+        value: row.energy_wh,
+        "aria-hidden": true,
+      }),
+    );
+  };
+  setText(byId("energy-note"), sessionCount ? say("energyNote", sessionCount) : "");
+  fillList(byId("energy"), rows, "band", draw, say("noData"));
+}
