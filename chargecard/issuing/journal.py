@@ -1,0 +1,234 @@
+"""The desk's way to the ledger: an intent before each change to a card, and the result after it.
+
+Each card's latest movement is also kept in `memory`, with whether its result has been shown. So
+a command that was cut short, even after its last commit, is recognised when it is run again.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from billing.ledger.store import Ledger
+from billing.ledger.transaction import Transaction
+from billing.money import format_money
+from billing.movement import Action, Movement, Outcome
+from billing.session import Scheme, Session, State
+from billing.tariff import Tariff
+from chargecard.cards import fields
+from chargecard.clock import Clock
+from chargecard.errors import Failure, UsageError
+
+
+class Declined(Failure):
+    """The desk will not do this with this card, and another try would change nothing."""
+
+
+@dataclass(frozen=True, slots=True)
+class Due:
+    """What an unlock takes. `collects` names a session that another pile keeps."""
+
+    amount: Decimal
+    session: str | None = None
+    collects: str | None = None
+
+
+class Journal:
+    def __init__(
+        self,
+        ledger: Ledger,
+        tariff: Tariff,
+        clock: Clock,
+        random: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        self.ledger = ledger
+        self._tariff = tariff
+        self._clock = clock
+        self._random = random
+
+    def now(self) -> datetime:
+        return datetime.fromtimestamp(self._clock.wall_ms() // 1000, self._tariff.zone)
+
+    def card_time(self) -> bytes:
+        return fields.encode_time(self.now())
+
+    def unshown(self, card: str) -> Movement | None:
+        """The card's movement that is pending, or is done without anyone having been told."""
+        kept = self.ledger.recall(_key(card))
+        return Movement.from_dict(kept["movement"]) if kept and not kept["shown"] else None
+
+    def knows(self, card: str) -> bool:
+        """Whether the card has been in use, as far as this ledger can tell."""
+        kept = self.ledger.recall(_key(card))
+        used = kept is not None and kept["movement"]["state"] == Outcome.DONE
+        return used or self.ledger.counter(card) > 0
+
+    def require_not_blocked(self, card: str) -> None:
+        now_ms = self._clock.wall_ms()
+        if any(row.list == "blocked" and row.holds(now_ms) for row in self.ledger.listed(card)):
+            raise Declined(f"card {card} is blocked; take it off the blocked list first")
+
+    def due(self, card: str, lock: dict[str, Any], given: Decimal | None) -> Due:
+        """What releasing the card's lock costs. `lock` is as a session's evidence names it."""
+        sessions = self.ledger.open_sessions(card) + self.ledger.debts(card)
+        if running := next(filter(_may_give_energy, sessions), None):
+            raise Declined(
+                f"card {card} is in use at pile {running.pile}: session {running.id} is"
+                f" {running.state}; stop it first"
+            )
+        session = next((each for each in sessions if lock.items() <= each.evidence.items()), None)
+        if session is None:
+            if given is None:
+                raise UsageError(
+                    f"the ledger has no session for the lock that terminal {lock['terminal_id']}"
+                    f" made at {shown_time(bytes.fromhex(lock['when']))}; ask that pile what is"
+                    " owed, and give it as --amount"
+                )
+            return Due(given)
+        if given not in (None, session.owed):
+            raise UsageError(
+                f"--amount: session {session.id} owes {format_money(session.owed)} for this lock;"
+                " leave --amount out"
+            )
+        if session.pile == self.ledger.pile:
+            return Due(session.owed, session.id)
+        return Due(session.owed, self._new_id("S"), session.evidence.get("collects", session.id))
+
+    def begin(
+        self,
+        card: str,
+        action: Action,
+        unit: Decimal,
+        due: Due,
+        balance_units: int,
+        evidence: dict[str, Any],
+    ) -> Movement:
+        """Store the intent. The card may be changed once this has returned."""
+        if due.collects:
+            evidence = evidence | {"collects": due.collects}
+        movement = Movement(
+            id=self._new_id("M"),
+            card=card,
+            action=action,
+            state=Outcome.PENDING,
+            started_ms=self._clock.wall_ms(),
+            unit=unit,
+            amount=due.amount,
+            balance_before=balance_units * unit,
+            session=due.session,
+            evidence=evidence,
+        )
+        with self.ledger.write() as transaction:
+            self._save(transaction, movement)
+        return movement
+
+    def done(self, movement: Movement, tac: bytes = b"", flag: str | None = None) -> Movement:
+        """Store that the card was changed, and close the session that an unlock paid for."""
+        flags = (flag,) if flag else ()
+        movement = replace(movement, state=Outcome.DONE, tac=tac.hex().upper() or None, flags=flags)
+        with self.ledger.write() as transaction:
+            self._save(transaction, movement)
+            if "counter" in movement.evidence:
+                transaction.raise_counter(movement.card, movement.evidence["counter"])
+            if movement.session:
+                self._close_session(transaction, movement, movement.session)
+        return movement
+
+    def void(self, movement: Movement) -> None:
+        with self.ledger.write() as transaction:
+            self._save(transaction, replace(movement, state=Outcome.VOID))
+
+    def shown(self, movement: Movement) -> None:
+        """From now on, the same request is a new one."""
+        with self.ledger.write() as transaction:
+            _keep(transaction, movement, shown=True)
+
+    def _save(self, transaction: Transaction, movement: Movement) -> None:
+        transaction.append("movement", movement.to_dict(), self._clock.wall_ms())
+        _keep(transaction, movement, shown=movement.state is Outcome.VOID)
+
+    def _close_session(self, transaction: Transaction, movement: Movement, key: str) -> None:
+        now_ms = self._clock.wall_ms()
+        # The transaction holds the write lock, so the service cannot move the session on now.
+        session = self.ledger.session(key) or self._collection(transaction, movement, key)
+        if not session.is_open:  # the pile has seen the released card already
+            return
+        if session.state is State.LOCKING:
+            session = session.changed(State.UNSETTLED, abandoned=True, ended_ms=now_ms)
+            transaction.save_session(session, now_ms)
+        settled = session.changed(
+            State.SETTLED,
+            flag="unlocked_online",
+            evidence={"movement": movement.id},
+            sam=None,
+            debited=movement.amount,
+            balance_after=movement.balance_after,
+        )
+        transaction.save_session(settled, now_ms)
+
+    def _collection(self, transaction: Transaction, movement: Movement, key: str) -> Session:
+        """Another pile's session is that pile's to close. This one says that it was paid here."""
+        now_ms, evidence = self._clock.wall_ms(), movement.evidence
+        tariff = self._tariff.in_force(now_ms)
+        debt = {"collects": evidence["collects"], "collects_amount": format_money(movement.amount)}
+        session = Session(
+            id=key,
+            pile=self.ledger.pile,
+            connector=0,
+            card=movement.card,
+            scheme=Scheme.STORED_VALUE if "counter" in evidence else Scheme.GREY_LOCK,
+            state=State.UNSETTLED,
+            started_ms=movement.started_ms,
+            ended_ms=now_ms,
+            tariff=tariff.digest,
+            unit=movement.unit,
+            balance_before=movement.balance_before,
+            confirmed=True,
+            evidence=evidence["lock"] | debt,
+        )
+        transaction.save_tariff(tariff, now_ms)
+        transaction.save_session(session, now_ms)
+        return session
+
+    def _new_id(self, letter: str) -> str:
+        return letter + self._random(8).hex().upper()
+
+
+def to_units(amount: Decimal, unit: Decimal) -> int:
+    if amount % unit:
+        raise UsageError(f"this card counts in steps of {unit} yuan; round {amount}")
+    return int(amount / unit)
+
+
+def require_covered(due: Due, balance: Decimal) -> None:
+    if due.amount > balance:
+        raise Declined(
+            f"the card holds {format_money(balance)}, so it cannot pay {format_money(due.amount)}"
+        )
+
+
+def rolled_back(card: str) -> Declined:
+    return Declined(
+        f"card {card} is older than the ledger has seen it: it is a copy, or was rolled back;"
+        " keep the card, and block it"
+    )
+
+
+def shown_time(when: bytes) -> str:
+    moment = fields.decode_time(when)
+    return moment.isoformat() if moment else when.hex()
+
+
+def _key(card: str) -> str:
+    return f"movement.{card}"
+
+
+def _keep(transaction: Transaction, movement: Movement, *, shown: bool) -> None:
+    transaction.remember(_key(movement.card), {"movement": movement.to_dict(), "shown": shown})
+
+
+def _may_give_energy(session: Session) -> bool:
+    # With the card's MAC2 a pile can confirm a lock, and start, though the card has left.
+    return session.on_connector and (session.confirmed or "mac2" in session.evidence)

@@ -1,0 +1,195 @@
+"""Loads and online unlocks of a purse."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+from billing.movement import Action, Movement
+from chargecard.cards.errors import NoGreyLock, StatusError, WrongPin
+from chargecard.cards.issuer import Issuer
+from chargecard.cards.keys import Keys
+from chargecard.cards.profile import PurseProfile
+from chargecard.cards.purse import Purse
+from chargecard.cards.results import CardInfo, LockProof, LockStatus, LogEntry
+from chargecard.issuing.journal import (
+    Declined,
+    Due,
+    Journal,
+    require_covered,
+    rolled_back,
+    to_units,
+)
+from chargecard.issuing.tacs import load_tac
+
+
+class Pin:
+    """Asks for the PIN when a card first needs it, and sends it again only if it was right."""
+
+    def __init__(self, ask: Callable[[], str]) -> None:
+        self._ask = ask
+        self._pin: str | None = None
+        self._right = False
+
+    def present(self, purse: Purse) -> None:
+        if self._pin is not None and not self._right:
+            raise Declined("the card's answer to the PIN was lost; run the command again")
+        self._pin = self._pin or self._ask()
+        try:
+            purse.verify_pin(self._pin)
+        except WrongPin as error:
+            if not error.tries_left:
+                raise Declined("the card's PIN is blocked; ask its issuer to unblock it") from None
+            raise Declined(f"the PIN is wrong; tries left: {error.tries_left}") from None
+        self._right = True
+
+
+class PurseAtDesk:
+    """A selected purse, for as long as it stays active."""
+
+    def __init__(
+        self,
+        purse: Purse,
+        info: CardInfo,
+        journal: Journal,
+        keys: Keys,
+        profile: PurseProfile,
+        terminal_id: bytes,
+        pin: Pin,
+    ) -> None:
+        self.number = info.number
+        self._purse = purse
+        self._info = info
+        self._journal = journal
+        self._profile = profile
+        self._terminal_id = terminal_id
+        self._pin = pin
+        self._factors = profile.factors(info.serial, info.issuer)
+        self._issuer = Issuer(keys, profile, self._factors)
+        if profile.needs_pin:
+            pin.present(purse)
+        if profile.mutual_authentication:
+            key = self._issuer.card_key("authentication")
+            purse.external_authenticate(profile.suite.cryptogram(key, purse.challenge()))
+
+    def issue(self, balance: Decimal, serial: bytes | None) -> Movement:
+        raise Declined(f"card {self.number} is a purse, which only its issuer can personalise")
+
+    def top_up(self, amount: Decimal) -> Movement:
+        journal, terminal_id = self._journal, self._terminal_id
+        units = to_units(amount, self._profile.unit)
+        self._issuer.card_key("tac")  # a missing key must show before the card is changed
+        if journal.now().date() > self._info.expiry:
+            raise Declined(f"card {self.number} expired on {self._info.expiry}; replace it")
+        if _lock_of(self._lock_proof()):
+            raise Declined(f"card {self.number} is locked; settle it at its pile, or unlock it")
+        if units + self._purse.balance() > self._profile.balance_mask:
+            raise Declined(f"card {self.number} cannot hold {amount} more; give a smaller amount")
+        self._present_pin()
+        card, when = self._purse.init_load(units, terminal_id), journal.card_time()
+        mac2 = self._issuer.grant_load(card, amount=units, terminal_id=terminal_id, when=when)
+        evidence = self._evidence(card.online_seq, when)
+        evidence |= {"raw_balance": card.raw_balance, "mac2": mac2.hex().upper()}
+        movement = journal.begin(
+            self.number, Action.TOP_UP, self._profile.unit, Due(amount), card.balance, evidence
+        )
+        return self._loaded(movement, self._purse.load(when=when, mac2=mac2))
+
+    def unlock(self, amount: Decimal | None) -> Movement:
+        journal, unit = self._journal, self._profile.unit
+        lock = _lock_of(self._lock_proof())
+        if lock is None:
+            raise Declined(f"card {self.number} is not locked")
+        due = journal.due(self.number, lock, amount)
+        units = to_units(due.amount, unit)
+        card, when = self._purse.init_unlock(self._terminal_id), journal.card_time()
+        deal: dict[str, Any] = {"amount": units, "terminal_id": self._terminal_id, "when": when}
+        mac2 = self._issuer.grant_unlock(card, **deal)
+        require_covered(due, card.balance * unit)
+        evidence = self._evidence(card.online_seq, when) | {"lock": lock}
+        movement = journal.begin(self.number, Action.UNLOCK, unit, due, card.balance, evidence)
+        mac3 = self._purse.unlock(amount=units, when=when, mac2=mac2)
+        right = mac3 == self._issuer.unlock_mac3(card, **deal)
+        return journal.done(movement, flag=None if right else "mac3_wrong")
+
+    def resolve(self, movement: Movement) -> Movement | None:
+        """Store what the card says of a pending movement. None if it never reached the card."""
+        proof = self._lock_proof()
+        if movement.action is Action.TOP_UP:
+            if tac := self._proven_tac(movement):
+                return self._loaded(movement, tac)
+        elif proof and self._is_own(movement, proof):
+            return self._journal.done(movement)
+        elif proof and proof.offline_seq == movement.evidence["lock"]["offline_seq"]:
+            self._journal.void(movement)  # still locked, or released by someone else
+            return None
+        reached = self._reached(movement, locked=_lock_of(proof) is not None)
+        if reached is False:
+            self._journal.void(movement)
+            return None
+        return self._journal.done(movement, flag="proof_lost" if reached else "presumed")
+
+    def _proven_tac(self, movement: Movement) -> bytes | None:
+        # The card finds a proof by its counter alone, so it may be of another desk's load.
+        proof = self._purse.load_proof(movement.evidence["online_seq"])
+        if proof is None:
+            return None
+        same_mac2 = proof.mac2 == bytes.fromhex(movement.evidence["mac2"])
+        return proof.tac if same_mac2 or proof.tac == load_tac(self._issuer, movement) else None
+
+    def _reached(self, movement: Movement, *, locked: bool) -> bool | None:
+        """By the counter and the log. None where the card has moved on too far to tell."""
+        if locked:
+            seq = self._purse.init_unlock(self._terminal_id).online_seq
+        else:
+            self._present_pin()
+            seq = self._purse.init_load(0, self._terminal_id).online_seq
+        before = movement.evidence["online_seq"]
+        if seq < before:
+            raise rolled_back(self.number)
+        if seq == before:
+            return False
+        log: list[LogEntry] = []
+        with suppress(StatusError):
+            log = self._purse.log()
+        if any(self._is_own(movement, entry) for entry in log):
+            return True
+        online = (self._profile.load_type, self._profile.unlock_type)
+        return False if sum(entry.type in online for entry in log) >= seq - before else None
+
+    def _is_own(self, movement: Movement, record: LockProof | LogEntry) -> bool:
+        load = movement.action is Action.TOP_UP
+        return (
+            record.type == (self._profile.load_type if load else self._profile.unlock_type)
+            and record.terminal_id == bytes.fromhex(movement.evidence["terminal_id"])
+            and record.when == bytes.fromhex(movement.evidence["when"])
+            and record.amount == movement.amount_units
+        )
+
+    def _loaded(self, movement: Movement, tac: bytes) -> Movement:
+        right = tac == load_tac(self._issuer, movement)
+        return self._journal.done(movement, tac, None if right else "tac_wrong")
+
+    def _evidence(self, online_seq: int, when: bytes) -> dict[str, Any]:
+        named = {"terminal_id": self._terminal_id, "when": when, "factors": self._factors}
+        return {"online_seq": online_seq} | {key: raw.hex().upper() for key, raw in named.items()}
+
+    def _present_pin(self) -> None:
+        if not self._profile.needs_pin:  # else the card has it already
+            self._pin.present(self._purse)
+
+    def _lock_proof(self) -> LockProof | None:
+        try:
+            return self._purse.lock_proof()
+        except NoGreyLock:
+            return None
+
+
+def _lock_of(proof: LockProof | None) -> dict[str, Any] | None:
+    if proof is None or proof.status is not LockStatus.LOCKED:
+        return None
+    return {
+        "terminal_id": proof.terminal_id.hex().upper(),
+        "when": proof.when.hex().upper(),
+        "offline_seq": proof.offline_seq,
+    }
