@@ -8,15 +8,48 @@ from typing import Annotated
 import typer
 
 from chargecard.cli.common import AsJson, print_json
+from chargecard.errors import UsageError
 from dcp_protocol.trace import TraceEvent
 
 
 def demo(
     driver: Annotated[str, typer.Option(help="The reader family to emulate.")] = "dcp",
     frames: Annotated[bool, typer.Option("--frames", help="Show the frames too.")] = False,
+    web: Annotated[
+        bool, typer.Option("--web", help="Serve the diagnostic page, with buttons to tap and plug.")
+    ] = False,
+    http_port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, help="The page's port.", show_default="any free one"),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Charge a virtual card on an emulated reader, and print the receipt."""
+    if web and frames:
+        raise UsageError("--frames does not go with --web, whose page shows them; remove it")
+    if http_port and not web:
+        raise UsageError("--http-port is for the page; add --web")
+    if web:
+        _serve_page(driver, http_port or 0, as_json)
+    else:
+        _print_session(driver, frames, as_json)
+
+
+def _serve_page(driver: str, http_port: int, as_json: bool) -> None:
+    from chargecard.rig.web_demo import serve_demo
+
+    def announce(url: str) -> None:
+        if as_json:
+            print_json({"url": url})
+        else:
+            print(f"Open {url}\nPlug a car in, then tap a card. Ctrl-C ends the demo.")
+        sys.stdout.flush()
+
+    with tempfile.TemporaryDirectory() as folder:
+        serve_demo(Path(folder), driver, http_port, announce)
+
+
+def _print_session(driver: str, frames: bool, as_json: bool) -> None:
     from billing.money import format_money
     from chargecard.cli.receipt import format_receipt
     from chargecard.rig.demo import ZONE, run_demo
