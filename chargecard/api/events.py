@@ -9,6 +9,8 @@ from typing import Annotated
 from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse, StreamingResponse
+from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
 
 from billing.errors import LedgerError
 from chargecard.api.models import EventList
@@ -19,7 +21,8 @@ MAX_STREAMS = 32  # long polls and event streams together
 MAX_WAIT_S = 300
 MAX_EVENTS = 1000
 KEEP_ALIVE_S = 15
-MAX_SEQ = 2**63 - 1
+
+Seq = Annotated[int, Field(ge=0, le=2**63 - 1)]
 
 
 class Hub:
@@ -117,10 +120,10 @@ def event_routes(host: Host, hub: Hub) -> APIRouter:
     )
     async def events(
         request: Request,
-        after: Annotated[int, Query(ge=0, le=MAX_SEQ)] = 0,
+        after: Seq = 0,
         wait: Annotated[float, Query(ge=0, le=MAX_WAIT_S)] = 0,
         limit: Annotated[int, Query(ge=1, le=MAX_EVENTS)] = MAX_EVENTS,
-        last_event_id: Annotated[int | None, Header(ge=0, le=MAX_SEQ)] = None,
+        last_event_id: Annotated[Seq | SkipJsonSchema[None], Header()] = None,
     ) -> Response:
         """Events after `after`, oldest first. `Accept: text/event-stream` streams them."""
         ledger = host.pile.book.ledger

@@ -9,8 +9,10 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from billing.errors import LedgerError
+from billing.session import State
 from chargecard.service.book import Event
 from chargecard.service.host import Host
+from chargecard.service.refusals import Refusal
 
 _COUNTED = {
     "events": ("type", "Events, by type."),
@@ -23,6 +25,9 @@ class Metrics:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._counts: dict[str, Counter[str]] = {name: Counter() for name in _COUNTED}
+        # A series that first appears at 1 shows no increase, so an alert would miss its first case.
+        self._counts["session_transitions"].update({state.value: 0 for state in State})
+        self._counts["refusals"].update({reason.value: 0 for reason in Refusal})
         self._settled_yuan = self._settled_wh = Decimal(0)
         host.listeners.append(self._count)
 
@@ -43,6 +48,7 @@ class Metrics:
         yield up
         with suppress(LedgerError):
             yield self._connectors()
+            yield from self._open_sessions()
 
     def _connectors(self) -> Metric:
         family = GaugeMetricFamily(
@@ -51,6 +57,21 @@ class Metrics:
         for state in self._host.pile.controller.connectors():
             family.add_metric([str(state.number)], state.may_deliver)
         return family
+
+    def _open_sessions(self) -> Iterator[Metric]:
+        """From the ledger, so that debts and locked cards still show after a restart."""
+        sessions = self._host.pile.book.ledger.open_sessions()
+        counts = Counter(session.state for session in sessions)
+        family = GaugeMetricFamily(
+            "chargecard_open_sessions", "Sessions that are not finished.", labels=["state"]
+        )
+        for state in State:
+            if state not in (State.SETTLED, State.VOID):
+                family.add_metric([state.value], counts[state])
+        yield family
+        owed = sum(session.owed for session in sessions if session.ended_ms is not None)
+        help_text = "What ended sessions have yet to take from cards."
+        yield GaugeMetricFamily("chargecard_owed_yuan", help_text, float(owed))
 
     def _count(self, events: list[Event]) -> None:
         for event in events:

@@ -1,33 +1,63 @@
 """The bodies of requests and answers."""
 
+import re
 from decimal import Decimal
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from billing.money import MAX_WH, format_money, parse_money, parse_wh, wh_number
 from billing.session import Scheme, Session, State
 from chargecard.service.connectors import Target
 from chargecard.service.controller import ConnectorState
 
+_MONEY_TEXT = r"^[0-9]{1,9}(\.[0-9]{1,5})?$"
+_WH_TEXT = r"^[0-9]{1,13}(\.[0-9]{1,30})?$"
+
 
 def _money(value: object) -> Decimal:
     if not isinstance(value, str):
         raise ValueError('give yuan as a string, such as "12.50"')
-    return parse_money(value)
+    amount = parse_money(value)
+    _require_plain(value, _MONEY_TEXT)
+    return amount
+
+
+def _dwh(value: Any) -> int:
+    dwh = parse_wh(value)
+    if isinstance(value, str):
+        _require_plain(value, _WH_TEXT)
+    return dwh
+
+
+def _whole(value: object) -> object:
+    """JSON does not tell 60.0 from 60, and many C libraries hold every number as a double."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _require_plain(text: str, pattern: str) -> None:
+    """The parsers also take what people type into files. The API takes what its schema says."""
+    if not re.fullmatch(pattern, text):
+        raise ValueError('write plain digits with no sign or spaces, such as "12.5"')
 
 
 # Watt-hours on the wire, tenths of a watt-hour once parsed.
 Dwh = Annotated[
     int,
-    PlainValidator(parse_wh),
-    WithJsonSchema({"type": "number", "minimum": 0, "exclusiveMaximum": MAX_WH}),
+    PlainValidator(_dwh),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "number", "minimum": 0, "exclusiveMaximum": MAX_WH},
+                {"type": "string", "pattern": _WH_TEXT},
+            ]
+        }
+    ),
 ]
 Money = Annotated[
-    Decimal,
-    PlainValidator(_money),
-    WithJsonSchema({"type": "string", "pattern": r"^[0-9]{1,9}(\.[0-9]{1,5})?$"}),
+    Decimal, PlainValidator(_money), WithJsonSchema({"type": "string", "pattern": _MONEY_TEXT})
 ]
+Seconds = Annotated[int, Field(ge=1, le=10**7, strict=True), BeforeValidator(_whole)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{1,64}$")]
 Wh = int | float
 
@@ -45,7 +75,7 @@ class TargetRequest(Request):
 
     energy_dwh: Dwh | None = Field(None, alias="energy_wh")
     amount: Money | None = None
-    seconds: int | None = Field(None, ge=1, le=10**7, strict=True)
+    seconds: Seconds | None = None
 
     def target(self) -> Target:
         return Target(self.energy_dwh, self.amount, self.seconds)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, HTTPException, Query
 
 from billing.card_ids import parse_card_id
 from billing.session import State
@@ -115,5 +115,12 @@ def pile_routes(host: Host) -> APIRouter:
         """The tariff file's document, as JSON. Running sessions keep the tariff they began with."""
         host.pile.tariffs.replace(parse_tariff(body))
         return tariff()
+
+    # The router's own 405 would allow only the first of the two methods above.
+    others = ["DELETE", "HEAD", "OPTIONS", "PATCH", "POST", "QUERY", "TRACE"]
+
+    @router.api_route("/tariff", methods=others, include_in_schema=False)
+    def neither() -> None:
+        raise HTTPException(405, headers={"Allow": "GET, PUT"})
 
     return router

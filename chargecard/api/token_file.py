@@ -32,11 +32,14 @@ def ensure_token(path: Path) -> None:
         return
     try:
         descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".token-")
-        with os.fdopen(descriptor, "w") as file:
-            file.write(secrets.token_urlsafe(32) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        Path(draft).replace(path)
+        try:
+            with os.fdopen(descriptor, "w") as file:
+                file.write(secrets.token_urlsafe(32) + "\n")
+                file.flush()
+                os.fsync(file.fileno())
+            Path(draft).replace(path)
+        finally:
+            Path(draft).unlink(missing_ok=True)  # or a full disk gains a draft at each restart
     except OSError as error:
         raise UsageError(
             f"api.token_file: cannot make {path}: {error.strerror}; choose a writable folder"

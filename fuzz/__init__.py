@@ -1,0 +1,1 @@
+"""Fuzzing of the parsers and the API. docs/fuzzing.md says how to run it."""
