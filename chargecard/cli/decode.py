@@ -1,6 +1,8 @@
 """`chargecard decode`."""
 
 import sys
+from collections.abc import Iterator
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -21,8 +23,12 @@ class _Direction(StrEnum):
 
 def decode(
     protocol: Annotated[
-        str, typer.Option(help="dcp, zlg-classic, zlg-addressed, sam8, apdu or atr.", metavar="P")
-    ],
+        str | None,
+        typer.Option(
+            help="dcp, zlg-classic, zlg-addressed, sam8, apdu or atr. A trace file needs none.",
+            metavar="P",
+        ),
+    ] = None,
     file: Annotated[
         Path | None, typer.Argument(help="Hex text. Without it, standard input.", metavar="FILE")
     ] = None,
@@ -36,12 +42,13 @@ def decode(
     from chargecard.diagnose.decode import PROTOCOLS, decode_text
     from chargecard.diagnose.decode.hextext import MAX_TEXT_BYTES, to_text
 
-    if protocol not in PROTOCOLS:
+    if protocol not in (None, *PROTOCOLS):
         raise UsageError(f"--protocol: {protocol!r} is unknown; use one of {', '.join(PROTOCOLS)}")
     path = None if file == Path("-") else file
     try:
         text = to_text(_read(path, MAX_TEXT_BYTES + 1))
-        frames = decode_text(text, protocol, direction.value if direction else None)
+        way = direction.value if direction else None
+        frames = decode_text(text, protocol, way) if protocol else _decode_trace_file(text)
     except UsageError as error:
         raise UsageError(f"{path or 'standard input'}: {error}") from None
     for frame in frames:
@@ -49,6 +56,17 @@ def decode(
             print_json(frame.as_json())
         else:
             print(_report(frame))
+
+
+def _decode_trace_file(text: str) -> Iterator["Frame"]:
+    from chargecard.diagnose.decode import PROTOCOLS, decode_trace
+    from chargecard.rig.trace import is_trace, parse_trace
+
+    if not is_trace(text):
+        raise UsageError(f"this is no trace file, so give --protocol: {', '.join(PROTOCOLS)}")
+    recording = parse_trace(text)
+    frames = decode_trace(recording.events, recording.driver)
+    return (replace(frame, line=line) for frame, line in zip(frames, recording.lines, strict=True))
 
 
 def _read(path: Path | None, most: int) -> bytes:
