@@ -59,6 +59,9 @@ def _money_columns(keys: Sequence[str]) -> tuple[str, ...]:
 
 def _count(session: Session, keys: Sequence[str], totals: dict[tuple[str, ...], _Total]) -> None:
     if session.bill is None or session.state is State.VOID:
+        if "collects" in session.evidence and session.debited and "band" not in keys:
+            # The energy and its price count at the pile that gave it, and the money here.
+            totals[session.pile,].money["debited"] += session.debited
         return
     if "band" in keys:
         for line in session.bill.lines:

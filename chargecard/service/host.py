@@ -32,6 +32,7 @@ class Host:
             check_reader(settings.reader.config())
         self.settings = settings
         self.listeners: list[Callable[[list[Event]], None]] = []
+        self.warnings: dict[str, str] = {}  # from other threads than the pile's, by part
         self._tariff = load_tariff(settings.tariff.file)
         self._wiring = wiring
         self._random = random
@@ -46,7 +47,8 @@ class Host:
         return self._pile
 
     def health(self) -> Health:
-        return self._pile.health() if self._pile else Health({"ledger": self._fault}, {})
+        health = self._pile.health() if self._pile else Health({"ledger": self._fault}, {})
+        return Health(health.faults, health.warnings | self.warnings)
 
     def is_alive(self) -> bool:
         return self._pile is None or self._pile.is_alive()

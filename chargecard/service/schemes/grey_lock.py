@@ -7,22 +7,25 @@ from billing.money import format_money
 from billing.session import Scheme, Session, State
 from chargecard.cards.errors import CardError, NoGreyLock, StatusError
 from chargecard.cards.purse import Purse
-from chargecard.cards.results import DebitGrant, LockProof, LockStatus
+from chargecard.cards.results import LockProof, LockStatus
 from chargecard.cards.sam import Sam
 from chargecard.readers.contract import ReaderError
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.base import Holder, Till, hexed, locked_by, unhexed, units
+from chargecard.service.schemes.gmac import Gmacs
 from chargecard.service.schemes.purse import (
     WRONG_MAC,
     asking_sam,
     naming_refusals,
     purse_of,
+    read_lock_proof,
     read_log,
     ready_sam,
 )
 
 # The card will never take this debit. Three wrong GMACs would block it, so none is sent twice.
 _HOPELESS = (WRONG_MAC, 0x9303, 0x9401, 0x9406)
+_UNCHECKED_DEBITS = 2  # with a GMAC that may be wrong, the card keeps its last try
 _TO_COLLECT = ("terminal_id", "when", "factors", "offline_seq", "terminal_seq", "mac2", "gmac")
 
 
@@ -31,8 +34,7 @@ class GreyLock:
         self._till = till
         self._book = till.book
         self._profile = till.settings.cards.purse
-        # Sessions whose GMAC the SAM may have made already.
-        self._asked = {each.id for each in till.book.live() if each.state is State.UNSETTLED}
+        self._gmacs = Gmacs(till)
 
     def start(self, holder: Holder) -> bool:
         if holder.purse is None:
@@ -48,7 +50,8 @@ class GreyLock:
     def collect(self, holder: Holder) -> Session | None:
         """Take over another pile's debt, if the card still carries the lock that it is for."""
         debts = self._book.ledger.debts(holder.number) if holder.purse else []
-        proof = holder.purse.lock_proof() if holder.purse and debts else None
+        debts = [each for each in debts if "gmac" in each.evidence]  # the rest are for a desk
+        proof = read_lock_proof(self._till, holder) if debts else None
         debt = next((each for each in debts if proof and _is_locked_for(each, proof)), None)
         if debt is None:
             return None
@@ -74,14 +77,17 @@ class GreyLock:
 
     def resume(self, session: Session, holder: Holder) -> None:
         purse, _ = purse_of(holder)
-        proof = purse.lock_proof()
+        proof = read_lock_proof(self._till, holder)
         if proof is None or not _is_locked_for(session, proof):
             self._conclude(session, purse, proof)
             return
-        if "mac2" not in session.evidence:
+        if proof.mac2 != unhexed(session, "mac2"):
             session = self._book.stage(session, evidence=hexed(mac2=proof.mac2, gtac=proof.gtac))
         self.tend(session)
         session = self._book.latest(session)
+        if session.state is State.LOCKING and _is_refused(session):
+            self._till.charging.finish(session, "DeAuthorized", flag="mac2_wrong")
+            raise Refused(Refusal.FORGED_CARD)
         if session.state is State.NEEDS_UNLOCK:
             raise Refused(Refusal.NEEDS_UNLOCK, session=session.id, amount=session.owed)
         if "gmac" in session.evidence:
@@ -89,16 +95,16 @@ class GreyLock:
 
     def tend(self, session: Session, *, evict: bool = False) -> None:
         if session.state is State.LOCKING and not session.confirmed:
-            if "mac2" in session.evidence:
-                self._certify(session)
+            if session.sam and "mac2" in session.evidence and not _is_refused(session):
+                self._certify(session, self._till.hardware.fenced_sam(session.sam))
             elif evict:  # until now the SAM was kept, in case the card came back locked
                 self._till.charging.finish(session, session.reason)
         session = self._book.latest(session)
         if session.state is State.UNSETTLED and session.sam is not None:
-            self._fetch_gmac(session, session.sam)
+            self._gmacs.fetch(session, session.sam)
 
     def _require_free(self, holder: Holder, purse: Purse) -> None:
-        proof = purse.lock_proof()
+        proof = read_lock_proof(self._till, holder)
         if proof and proof.status is LockStatus.LOCKED:
             ours = proof.terminal_id in self._till.hardware.terminal_ids().values()
             raise locked_by(proof.terminal_id, proof.when, ours)
@@ -141,57 +147,30 @@ class GreyLock:
                 raise
         else:
             result = hexed(mac2=locked.mac2, gtac=locked.gtac)
-            self._certify(self._book.stage(session, evidence=result))
+            # No fence: a repeat of the answer before holds data, so it cannot pass for the SAM's.
+            self._certify(self._book.stage(session, evidence=result), chip.sam)
+            if _is_refused(session := self._book.latest(session)):
+                self.resume(session, holder)
 
-    def _certify(self, session: Session) -> None:
-        assert session.sam is not None
-        charging = self._till.charging
+    def _certify(self, session: Session, sam: Sam) -> None:
         try:
-            self._till.hardware.sam(session.sam).sam.certify_lock(unhexed(session, "mac2"))
+            sam.certify_lock(unhexed(session, "mac2"))
         except StatusError as error:
-            # 6901 may mean that an earlier try passed, or that it failed: that is no proof.
-            forged = error.status == WRONG_MAC
-            charging.finish(session, "DeAuthorized", flag="mac2_wrong" if forged else "unconfirmed")
-            if forged:
-                raise Refused(Refusal.FORGED_CARD) from None
+            if error.status == WRONG_MAC:  # forged, or damaged on its way: the proof will tell
+                self._book.stage(session, evidence={"mac2_refused": session.evidence["mac2"]})
+            else:  # 6901 may mean that an earlier try passed, or that it failed: that is no proof
+                self._till.charging.finish(session, "DeAuthorized", flag="unconfirmed")
         else:
-            charging.confirm(session)
-
-    def _fetch_gmac(self, session: Session, slot: int) -> None:
-        if not self._book.is_stored(session):
-            # The SAM signs one amount only, so that amount must be durable first.
-            session = self._book.commit(session)
-        hardware = self._till.hardware
-        # The second round is in case the SAM had only lost its place, not its lock.
-        for get_sam in (hardware.sam, hardware.reopen):
-            chip = get_sam(slot)
-            if chip.terminal_id != unhexed(session, "terminal_id"):
-                break
-            if grant := self._grant(session, chip.sam):
-                evidence = hexed(gmac=grant.gmac, sam_tac=grant.sam_tac)
-                self._book.record(session, sam=None, evidence=evidence | {"slot": slot})
-                break
-        self._asked.discard(session.id)
-        if self._book.latest(session).sam is not None:
-            self._book.record(session, State.NEEDS_UNLOCK, sam=None, flag="sam_lost_lock")
-
-    def _grant(self, session: Session, sam: Sam) -> DebitGrant | None:
-        if session.id in self._asked:
-            with suppress(StatusError):
-                return sam.last_grant(session.evidence["terminal_seq"])
-        self._asked.add(session.id)
-        with suppress(StatusError):
-            return sam.grant_debit(
-                serial=bytes.fromhex(session.card),
-                offline_seq=session.evidence["offline_seq"],
-                amount=units(session),
-            )
-        return None
+            self._till.charging.confirm(session)
 
     def _debit(self, session: Session, purse: Purse) -> None:
         """Only for a card whose proof has just shown this session's lock still in place."""
+        sent = session.evidence.get("debits_sent", 0)
+        if "gmac_unchecked" in session.flags and sent >= _UNCHECKED_DEBITS:
+            raise self._give_up(session, "debit_unanswered")
         when = self._till.card_time()
-        session = self._book.commit(session, State.SETTLING, evidence=hexed(debit_when=when))
+        intent = hexed(debit_when=when) | {"debits_sent": sent + 1}
+        session = self._book.commit(session, State.SETTLING, evidence=intent)
         try:
             tac = purse.debit(
                 amount=units(session),
@@ -207,30 +186,15 @@ class GreyLock:
             proof = purse.lock_proof()
             if proof is None or not _is_locked_for(session, proof):
                 self._conclude(session, purse, proof)
-            elif not (error.status == WRONG_MAC and self._mend_gmac(session)):
-                status = {"debit_status": f"{error.status:04X}"}
-                self._book.record(
-                    session, State.NEEDS_UNLOCK, flag="debit_refused", evidence=status
-                )
-                raise Refused(
-                    Refusal.NEEDS_UNLOCK, session=session.id, amount=session.owed
-                ) from None
+            elif not (error.status == WRONG_MAC and self._gmacs.mend(session)):
+                status = f"{error.status:04X}"
+                raise self._give_up(session, "debit_refused", debit_status=status) from None
         else:
             self._settle(session, purse, tac)
 
-    def _mend_gmac(self, session: Session) -> bool:
-        """Whether the SAM, asked again, gives another GMAC: the first was damaged on its way."""
-        if "slot" not in session.evidence or "gmac_mended" in session.flags:
-            return False
-        sam = self._till.hardware.sam(session.evidence["slot"]).sam
-        try:
-            gmac = sam.last_grant(session.evidence["terminal_seq"]).gmac
-        except StatusError:
-            return False
-        if gmac == unhexed(session, "gmac"):
-            return False
-        self._book.record(session, flag="gmac_mended", evidence=hexed(gmac=gmac))
-        return True
+    def _give_up(self, session: Session, flag: str, **evidence: str) -> Refused:
+        self._book.record(session, State.NEEDS_UNLOCK, flag=flag, evidence=evidence)
+        return Refused(Refusal.NEEDS_UNLOCK, session=session.id, amount=session.owed)
 
     def _conclude(self, session: Session, purse: Purse, proof: LockProof | None) -> None:
         """The card does not carry this session's lock: find out from it why not."""
@@ -244,6 +208,7 @@ class GreyLock:
             self._settle(session, purse, proof.tac)
         elif proof and locks_since == 0 and self._shows_release(session, proof):
             taken = {"taken_elsewhere": proof.amount} | hexed(elsewhere_tac=proof.tac)
+            taken |= hexed(elsewhere_when=proof.when)  # tells a torn debit that it went through
             self._till.settle_elsewhere(session, evidence=taken)
         elif locks_since > 0:
             self._conclude_from_log(session, purse)
@@ -280,8 +245,9 @@ class GreyLock:
                 return
             seq = session.evidence["offline_seq"] + 1
             debits = (entry for entry in log if entry.type == self._profile.debit_type)
-            unlocks = (entry for entry in log if entry.type == self._profile.unlock_type)
-            if not (any(entry.seq <= seq for entry in debits) or any(unlocks)):
+            unlock = (self._profile.unlock_type, units(session))
+            unlocked = any((entry.type, entry.amount) == unlock for entry in log)
+            if not (unlocked or any(entry.seq <= seq for entry in debits)):
                 # The log no longer reaches back. This pile's debit is the likely cause.
                 self._settle(session, None, None, flag="debit_presumed")
                 return
@@ -302,6 +268,11 @@ class GreyLock:
         if purse and self._book.is_stored(session):
             with suppress(ReaderError, CardError):  # else the next lock clears it
                 purse.clear_tac_flag()
+
+
+def _is_refused(session: Session) -> bool:
+    """Whether the SAM has rejected the MAC2 that the session holds."""
+    return unhexed(session, "mac2_refused") == unhexed(session, "mac2") != b""
 
 
 def _is_locked_for(session: Session, proof: LockProof) -> bool:
