@@ -1,9 +1,27 @@
-"""The doctor's way to the reader and the records while the service holds them."""
+"""The doctor's way to the reader while the service holds it."""
+
+import threading
 
 from fastapi import APIRouter
 
+from chargecard.diagnose.examination import Examination
+from chargecard.diagnose.in_service import examine_in_service
 from chargecard.service.host import Host
+from chargecard.service.refusals import RequestRefused
 
 
 def diagnosis_routes(host: Host) -> APIRouter:
-    return APIRouter(prefix="/diagnosis")
+    router = APIRouter(prefix="/diagnosis")
+    running = threading.Lock()
+
+    @router.post("")
+    def diagnosis() -> Examination:
+        """Check the reader between polls, for `chargecard doctor`. It takes a few seconds."""
+        if not running.acquire(blocking=False):
+            raise RequestRefused("reader_busy", "another diagnosis is running; try again shortly")
+        try:
+            return examine_in_service(host)
+        finally:
+            running.release()
+
+    return router

@@ -123,6 +123,7 @@ class PcscReader(Reader):
             else SeparateSams(self._sam_channels)
         )
         self.sam_slots = self._sams.count
+        self.switches_sams = isinstance(self._sams, SwitchedSams)
         self._font: Font | None = None
         try:
             self.capabilities = self._claim()

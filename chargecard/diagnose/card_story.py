@@ -1,0 +1,173 @@
+"""Why a card is refused or locked, and what it owes: from the card, and from the ledger."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from typing import Any
+
+from sqlalchemy import select
+
+from billing.card_ids import reversed_id
+from billing.ledger.schema import events
+from billing.ledger.store import Ledger
+from billing.money import format_money
+from billing.session import Scheme, Session, State
+from billing.timeline import Timeline
+from billing.times import local_time
+from chargecard.diagnose.card_reading import CardFacts
+from chargecard.diagnose.findings import Finding, found
+from chargecard.settings import CardSettings
+
+_EVENTS_READ = 200
+_REFUSALS_TOLD = 3
+_SESSIONS_READ = 20
+
+
+@dataclass(frozen=True, slots=True)
+class Witness:
+    """What there is to ask about a card, besides the card."""
+
+    cards: CardSettings
+    ledger: Ledger | None
+    now_ms: int
+    zone: tzinfo
+
+    def about_card(self, facts: CardFacts) -> Iterator[Finding]:
+        """The card on the reader."""
+        balance = "?" if facts.balance is None else format_money(facts.balance)
+        known = {"uid": facts.uid, "expiry": facts.expiry, "detail": facts.error}
+        more = {name: value for name, value in known.items() if value}
+        yield found(f"card_{facts.kind}", card=facts.number, balance=balance, **more)
+        yield from self._unfit(facts)
+        if self.ledger:
+            yield from self._records(self.ledger, [facts.number, facts.uid], facts)
+        elif facts.lock:
+            yield found("card_locked", terminal=facts.lock.terminal, time=facts.lock.when)
+
+    def about_number(self, ledger: Ledger, number: str) -> Iterator[Finding]:
+        """A card that is not at hand. A purse goes by its serial and by its UID."""
+        yield found("card_asked", card=number)
+        names = [number]
+        for event in _events_naming(ledger, number):
+            if event["type"] == "card_presented" and number in (event["card"], event["uid"]):
+                names = [event["card"], event["uid"]]
+                break
+        yield from self._records(ledger, names, None)
+
+    def _unfit(self, facts: CardFacts) -> Iterator[Finding]:
+        cards, today = self.cards, local_time(self.now_ms, self.zone).date()
+        if facts.expiry and today > facts.expiry:
+            yield found("card_expired", expiry=facts.expiry, today=today)
+        if facts.start and today < facts.start and Timeline.begin(self.now_ms).trusted:
+            yield found("card_not_yet_valid", start=facts.start, today=today)
+        balance = facts.balance
+        if balance is not None and (balance < cards.min_balance or balance <= cards.reserve):
+            least = format_money(max(cards.min_balance, cards.reserve))
+            yield found("card_low_balance", balance=format_money(balance), least=least)
+        if not facts.can_lock and not cards.accepts(Scheme.PREPAY):
+            yield found("card_no_grey_lock")
+
+    def _records(
+        self, ledger: Ledger, names: list[str], facts: CardFacts | None
+    ) -> Iterator[Finding]:
+        names = list(dict.fromkeys(names))
+        if facts and facts.counter is not None and facts.counter < ledger.counter(facts.number):
+            yield found("card_rolled_back")
+        yield from self._lists(ledger, names, facts)
+        yield from self._debts(ledger, names[0], facts)
+        yield from self._refusals(ledger, names)
+
+    def _lists(
+        self, ledger: Ledger, names: list[str], facts: CardFacts | None
+    ) -> Iterator[Finding]:
+        rows = [row for name in names for row in ledger.listed(name)]
+        valid = {row.list for row in rows if row.holds(self.now_ms)}
+        yield from (found(f"card_on_{name}") for name in sorted(valid))
+        for row in rows:
+            if row.expires_ms and row.list not in {*valid, "blocked"}:
+                yield found("card_listing_ended", list=row.list, time=self._time(row.expires_ms))
+        for backwards in map(reversed_id, names):
+            for name in sorted({row.list for row in ledger.listed(backwards)} - valid):
+                if backwards not in names:
+                    yield found("card_reversed", list=name, listed=backwards)
+        by_uid_alone = facts and facts.kind == "plain" and not self.cards.account.ask_controller
+        if not valid and (self.cards.require_allowed or by_uid_alone):
+            yield found("card_not_allowed")
+
+    def _debts(self, ledger: Ledger, number: str, facts: CardFacts | None) -> Iterator[Finding]:
+        unfinished = ledger.open_sessions(number)
+        recent = ledger.sessions(_SESSIONS_READ, card=number).sessions
+        collected = {session.evidence.get("collects") for session in recent}
+        debts = [debt for debt in ledger.debts(number) if debt.id not in collected]
+        for session in unfinished:
+            yield self._session(_open_code(session), session)
+        for debt in debts:
+            yield self._session("card_owes_elsewhere", debt)
+        for session in recent:
+            if session.refund_due:
+                refund = format_money(session.refund_due)
+                yield found("card_refund_due", session=session.id, amount=refund)
+        if unfinished or debts:
+            return
+        if facts and facts.lock:
+            yield found("card_locked", terminal=facts.lock.terminal, time=facts.lock.when)
+        elif recent or facts:
+            yield found("card_owes_nothing")
+        else:
+            yield found("card_no_sessions")
+            yield from _typed_backwards(ledger, number)
+
+    def _session(self, code: str, session: Session) -> Finding:
+        return found(
+            code,
+            session=session.id,
+            pile=session.pile,
+            connector=session.connector,
+            time=self._time(session.started_ms),
+            amount=format_money(session.owed),
+        )
+
+    def _refusals(self, ledger: Ledger, names: list[str]) -> Iterator[Finding]:
+        """The latest refusal for each reason, back to the card's last good start."""
+        named = {event["seq"]: event for name in names for event in _events_naming(ledger, name)}
+        latest: dict[str, str] = {}
+        for _, event in sorted(named.items(), reverse=True):
+            if event.get("card") not in names:
+                continue
+            if event["type"] == "session" and event["state"] == State.CHARGING:
+                break
+            if event["type"] == "card_refused":
+                latest.setdefault(event["reason"], event["at"])
+        for reason, at in list(latest.items())[:_REFUSALS_TOLD]:
+            at_ms = int(datetime.fromisoformat(at).timestamp()) * 1000
+            yield found("card_refused", reason=reason, time=self._time(at_ms))
+
+    def _time(self, at_ms: int) -> str:
+        return f"{local_time(at_ms, self.zone):%Y-%m-%d %H:%M:%S}"
+
+
+def _open_code(session: Session) -> str:
+    if session.state is State.NEEDS_UNLOCK:
+        return "card_needs_unlock"
+    if not session.confirmed:
+        return "card_start_torn"
+    if session.on_connector:
+        return "card_charging"
+    return "card_debit_torn" if session.state is State.SETTLING else "card_owes"
+
+
+def _typed_backwards(ledger: Ledger, number: str) -> Iterator[Finding]:
+    """The number may come from a desk reader that prints UIDs the other way round."""
+    backwards = reversed_id(number)
+    seen = _events_naming(ledger, backwards) if backwards != number else []
+    if any(backwards in (event.get("card"), event.get("uid")) for event in seen):
+        yield found("card_seen_reversed", card=backwards)
+
+
+def _events_naming(ledger: Ledger, number: str) -> list[dict[str, Any]]:
+    """Newest first."""
+    query = select(events).where(events.c.body.contains(f'"{number}"', autoescape=True))
+    with ledger.database.read() as connection:
+        rows = connection.execute(query.order_by(events.c.seq.desc()).limit(_EVENTS_READ))
+        return [{"seq": row.seq, **json.loads(row.body)} for row in rows]

@@ -1,0 +1,125 @@
+"""One run of the doctor: which checks apply, and in what order."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from billing.errors import LedgerError
+from billing.ledger.store import Ledger
+from chargecard.diagnose import pile_checks, remote
+from chargecard.diagnose.card_reading import CardFacts
+from chargecard.diagnose.card_story import Witness
+from chargecard.diagnose.examination import Examination, examine
+from chargecard.diagnose.findings import Finding, Stop, found
+from chargecard.diagnose.ports import is_pcsc_name, list_ports
+from chargecard.errors import UsageError
+from chargecard.readers.contract import ReaderConfig, Wiring
+from chargecard.readers.registry import check_reader
+from chargecard.settings import CardSettings, Settings
+
+_KEPT_EVENTS, _KEPT_SESSIONS = 300, 50
+
+
+@dataclass
+class Report:
+    """`events` and `sessions` are the ledger's latest, with whole card numbers."""
+
+    findings: list[Finding] = field(default_factory=list)
+    frames: list[str] = field(default_factory=list)
+    events: list[dict[str, Any]] = field(default_factory=list)
+    sessions: list[dict[str, Any]] = field(default_factory=list)
+
+
+def diagnose_port(port: str | None, wiring: Wiring) -> Report:
+    """With no settings: the reader on one port, or else the list of ports."""
+    if port is None:
+        return Report(list_ports(wiring))
+    expected = ReaderConfig(port, "pcsc" if is_pcsc_name(port) else "dcp")
+    seen = examine(expected, None, None, wiring)
+    now_ms = wiring.clock.wall_ms()
+    witness = Witness(CardSettings(), None, now_ms, datetime.now().astimezone().tzinfo or UTC)
+    return Report([*seen.findings, *_cards(witness, seen.card, None)], seen.frames)
+
+
+def diagnose_pile(
+    settings: Settings,
+    wiring: Wiring,
+    read_token: Callable[[Path], str],
+    *,
+    port: str | None = None,
+    card: str | None = None,
+) -> Report:
+    """`port` stands in for the one in the settings, and `card` is a number to explain."""
+    tariff, zone = pile_checks.check_tariff(settings, wiring.clock.wall_ms())
+    report, ledger, locked = Report(), None, None
+    with ExitStack() as stack:
+        try:
+            ledger = stack.enter_context(pile_checks.open_ledger(settings))
+            locked = {session.sam for session in ledger.open_sessions() if session.sam}
+            records = list(pile_checks.check_sessions(ledger))
+            _keep_history(ledger, report)
+        except Stop as stop:
+            records = [stop.finding]
+            locked = set() if stop.finding.code == "ledger_none" else None
+        except (LedgerError, ValueError) as error:
+            path = pile_checks.ledger_file(settings)
+            ledger, records = None, [found("ledger_damaged", path=path, detail=error)]
+        seen = _examine(settings, port, locked, wiring, read_token)
+        now_ms = wiring.clock.wall_ms()
+        report.frames = seen.frames
+        report.findings = [
+            *(finding for finding in seen.findings if not (card and finding.code == "card_none")),
+            *records,
+            *pile_checks.check_disk(settings),
+            pile_checks.check_clock(now_ms, zone, ledger),
+            tariff,
+            *_cards(Witness(settings.cards, ledger, now_ms, zone), seen.card, card),
+        ]
+    return report
+
+
+def _examine(
+    settings: Settings,
+    port: str | None,
+    locked: set[int] | None,
+    wiring: Wiring,
+    read_token: Callable[[Path], str],
+) -> Examination:
+    expected = settings.reader.config()
+    same_port = port is None or os.path.realpath(port) == os.path.realpath(expected.port)
+    # Two parts of a name may mean one PC/SC reader.
+    if (same_port or expected.driver == "pcsc") and remote.service_runs(settings):
+        try:
+            token = read_token(settings.api.token_file)
+        except UsageError as error:
+            return Examination([found("service_token_unread", detail=error)])
+        return remote.ask_service(settings.api, token)
+    expected = replace(expected, port=port or expected.port)
+    try:
+        check_reader(expected)
+    except UsageError as error:
+        return Examination([found("settings_wrong", detail=error)])
+    return examine(expected, settings, locked, wiring)
+
+
+def _cards(witness: Witness, facts: CardFacts | None, number: str | None) -> Iterator[Finding]:
+    try:
+        if facts:
+            yield from witness.about_card(facts)
+        if number is None or (facts and number in (facts.number, facts.uid)):
+            return
+        if witness.ledger:
+            yield from witness.about_number(witness.ledger, number)
+        else:
+            yield found("card_no_ledger", card=number)
+    except LedgerError as error:
+        yield found("card_records_damaged", detail=error)
+
+
+def _keep_history(ledger: Ledger, report: Report) -> None:
+    report.events = ledger.events(max(ledger.last_event() - _KEPT_EVENTS, 0), _KEPT_EVENTS)
+    report.sessions = [session.view() for session in ledger.sessions(_KEPT_SESSIONS).sessions]

@@ -1,0 +1,122 @@
+import pytest
+
+from billing.card_ids import reversed_id
+from chargecard.sim.builtin import make_card
+from tests.doctor.support import at_stopped, bench_of, by_port, codes, failures, values
+from tests.service.support import Site, number
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Site(tmp_path) as site:
+        yield site
+
+
+def on_reader(site, card):
+    site.bay.present(card)
+    return at_stopped(site)
+
+
+@pytest.mark.parametrize(
+    ("kind", "code"),
+    [
+        ("purse", "card_owes_nothing"),
+        ("purse-expired", "card_expired"),
+        ("purse-empty", "card_low_balance"),
+        ("purse-prepay", "card_no_grey_lock"),
+        ("purse-foreign", "card_not_allowed"),
+        ("purse-locked", "card_locked"),
+        ("m1-blank", "card_not_allowed"),
+    ],
+)
+def test_what_is_wrong_with_the_card_on_the_reader(site, kind, code):
+    report = on_reader(site, make_card(kind))
+    assert code in codes(report)
+    assert failures(report) == []
+
+
+def test_the_card_alone_tells_who_locked_it():
+    bench = bench_of()
+    bench.bay.present(make_card("purse-locked"))
+    assert values(by_port(bench), "card_locked") == {
+        "terminal": "990000000099",
+        "time": "2024-05-01 08:30:00",
+    }
+
+
+@pytest.mark.parametrize("kind", ["purse", "m1-value"])
+def test_what_a_locked_card_owes_by_card_by_number_and_by_uid(site, kind):
+    site.start(card := make_card(kind))
+    site.stop(5000, after_s=600)
+    site.run(1)
+    for asked in (number(card), card.uid.hex().upper()):
+        assert values(at_stopped(site, card=asked), "card_owes")["amount"] == "5.00"
+    report = on_reader(site, card)
+    assert values(report, "card_owes")["amount"] == "5.00"
+    assert "card_locked" not in codes(report)
+
+
+def test_a_card_that_only_the_desk_can_release(site):
+    site.start(card := make_card("purse"))
+    site.fault("sam_loses_lock", "E044")
+    site.stop(7000, after_s=600)
+    site.run(1)
+    report = at_stopped(site, card=number(card))
+    assert values(report, "card_needs_unlock")["amount"] == "7.00"
+    assert values(report, "ledger_needs_unlock") == {"count": 1}
+
+
+def test_a_card_pulled_during_its_debit(site):
+    site.start(card := make_card("purse"))
+    site.stop(5000, after_s=600)
+    site.fault("pull_after", "E07E")
+    site.tap(card)
+    assert values(at_stopped(site, card=number(card)), "card_debit_torn")["amount"] == "5.00"
+
+
+def test_a_refusal_is_explained_until_the_card_charges_again(site):
+    site.plug()
+    site.tap(forged := make_card("purse-other-keys"))
+    (refusal,) = [f for f in at_stopped(site, card=number(forged)).findings if "refus" in f.code]
+    assert refusal.view("en")["cause"] == site.of_type("card_refused")[0]["message"]
+    assert refusal.view("zh")["cause"] == site.of_type("card_refused")[0]["message_zh"]
+
+    site.fault("no_status_word", target="card", times=5)
+    site.tap(card := make_card("purse"))
+    assert values(on_reader(site, card), "card_refused")["reason"] == "card_error"
+    site.lift()
+    site.charge(card)
+    assert "card_refused" not in codes(at_stopped(site, card=number(card)))
+
+
+def test_a_purse_that_is_blocked_by_its_uid(site):
+    card = make_card("purse")
+    site.put_on_list("blocked", card.uid.hex().upper())
+    site.tap(card)
+    report = at_stopped(site, card=number(card))
+    assert {"card_on_blocked", "card_refused"} <= set(codes(report))
+
+
+def test_a_place_on_the_allowed_list_that_has_ended(site):
+    site.put_on_list("allowed", "0A00B001", expires_ms=1_700_000_000_000)
+    assert "card_listing_ended" in codes(at_stopped(site, card="0A00B001"))
+
+
+@pytest.mark.parametrize("uid", ["A1B2C3D4", "A1B2C3D4E5F607"])
+def test_field_case_5_a_reversed_uid_on_a_list_is_pointed_out(site, uid):
+    site.put_on_list("allowed", reversed_id(uid))
+    site.plug()
+    site.tap(card := make_card("m1-blank", uid=uid))
+    assert site.states() == []
+    for report in (at_stopped(site, card=uid), on_reader(site, card)):
+        assert values(report, "card_reversed") == {"list": "allowed", "listed": reversed_id(uid)}
+        assert "card_on_allowed" not in codes(report)
+    assert values(at_stopped(site, card=reversed_id(uid)), "card_seen_reversed") == {"card": uid}
+
+
+def test_field_case_5_uids_that_share_a_prefix_are_told_apart(site):
+    site.put_on_list("blocked", "A1B2C3D4E5F607")
+    site.tap(make_card("m1-blank", uid="A1B2C3D4E5F607"))
+    for other in ("A1B2C3D4", "A1B2C3D4E5F607080910"):
+        told = [code for code in codes(at_stopped(site, card=other)) if code.startswith("card")]
+        assert told == ["card_asked", "card_no_sessions"]
