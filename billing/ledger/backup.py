@@ -61,6 +61,8 @@ def restore(source: Path, ledger: Path, pile: str, progress: Progress) -> Restor
                 f"{source} is a backup of pile {piles[0]}, not {pile}; check it and pile.id"
             )
         _set_journal(draft, "WAL")
+        # A restore by root, or from a read-only backup, must leave files the service can write.
+        draft.chmod(real.stat().st_mode & 0o777 if real.exists() else 0o640)
         _inherit_owner(draft, real)
         kept = _swap(draft, real)
     return Restored(report, kept, _count_lost(kept / real.name, report) if kept else None)
@@ -126,8 +128,12 @@ def _service_stopped(ledger: Path) -> Iterator[None]:
     except ImportError:  # Windows, where the service does not run
         yield
         return
-    descriptor = os.open(_beside(ledger, ".lock"), os.O_RDONLY | os.O_CREAT, 0o666)
+    lock = _beside(ledger, ".lock")
+    is_new = not lock.exists()
+    descriptor = os.open(lock, os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
     try:
+        if is_new:
+            _inherit_owner(descriptor, ledger)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -137,12 +143,10 @@ def _service_stopped(ledger: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _inherit_owner(draft: Path, ledger: Path) -> None:
-    """A restore by root, or from a read-only backup, must leave a file the service can write."""
-    draft.chmod(ledger.stat().st_mode & 0o777 if ledger.exists() else 0o640)
+def _inherit_owner(file: Path | int, ledger: Path) -> None:
     if os.name == "posix" and os.geteuid() == 0:
         owner = (ledger if ledger.exists() else ledger.parent).stat()
-        os.chown(draft, owner.st_uid, owner.st_gid)
+        os.chown(file, owner.st_uid, owner.st_gid)
 
 
 def _count_lost(old: Path, report: Report) -> int | None:

@@ -77,7 +77,7 @@ def inspect(
         wanted = settings.reader.config()
     else:
         raise UsageError("give --config FILE, or --port PORT with any --driver, --baud, --option")
-    cards = settings.cards if settings else CardSettings()
+    cards = settings.cards if settings else CardSettings.model_validate({})
     key_set = Keys.load(keys) if keys else None
     pin = _read_pin(pin_file) if pin_file else None
     with reader_options.connect(wanted, trace=trace) as reader:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Protocol
 
+from billing.errors import LedgerError
 from billing.money import format_money
 from billing.movement import Action, Movement, Outcome
 from billing.session import iso_time
@@ -29,6 +30,7 @@ from chargecard.readers.contract import (
 
 MAX_TRIES = 3
 _POLL_MS = 500
+_AGAIN = "present the card and run the same command again, which moves no money twice"
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +97,8 @@ class Desk:
                 if number is None:
                     number, inherited = card.number, journal.unshown(card.number)
                 movement = carry_out(card, journal, request)
+            except LedgerError as error:
+                raise LedgerError(f"{error}; then {_AGAIN}") from error
             except (ReaderError, CardError) as error:
                 cause = error
                 if not self._may_try_again(error, number):
@@ -102,10 +106,7 @@ class Desk:
             else:
                 return receipt_for(movement, inherited, request, journal)
         if number and journal.unshown(number):
-            raise Failure(
-                f"{cause}; card {number} may have been changed: present it and run the same"
-                " command again, which moves no money twice"
-            )
+            raise Failure(f"{cause}; card {number} may have been changed: {_AGAIN}")
         raise Failure(f"{cause}; no money was moved")
 
     def _may_try_again(self, error: Exception, number: str | None) -> bool:

@@ -65,6 +65,11 @@ class Journal:
         used = kept is not None and kept["movement"]["state"] == Outcome.DONE
         return used or self.ledger.counter(card) > 0
 
+    def paid_at_pile(self, movement: Movement) -> bool:
+        """Whether the session of a pending unlock has been debited since, by its own pile."""
+        session = self.ledger.session(movement.session) if movement.session else None
+        return bool(session and session.debited)
+
     def require_not_blocked(self, card: str) -> None:
         now_ms = self._clock.wall_ms()
         if any(row.list == "blocked" and row.holds(now_ms) for row in self.ledger.listed(card)):

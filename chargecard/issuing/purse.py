@@ -120,7 +120,9 @@ class PurseAtDesk:
                 return self._loaded(movement, tac)
         elif proof and self._is_own(movement, proof):
             return self._journal.done(movement)
-        elif proof and proof.offline_seq == movement.evidence["lock"]["offline_seq"]:
+        elif self._journal.paid_at_pile(movement) or (
+            proof and proof.offline_seq == movement.evidence["lock"]["offline_seq"]
+        ):
             self._journal.void(movement)  # still locked, or released by someone else
             return None
         reached = self._reached(movement, locked=_lock_of(proof) is not None)

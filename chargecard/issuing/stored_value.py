@@ -101,9 +101,8 @@ class ValueCardAtDesk:
                 return None
             return journal.done(movement)
         reached = _reached(movement, self._current())
-        session = journal.ledger.session(movement.session) if movement.session else None
         # A pile's debit writes the very record that an unlock does, and only one may count.
-        if reached is False or (session and session.debited):
+        if reached is False or journal.paid_at_pile(movement):
             journal.void(movement)
             return None
         return journal.done(movement, flag=None if reached else "presumed")
