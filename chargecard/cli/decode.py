@@ -47,8 +47,10 @@ def decode(
     path = None if file == Path("-") else file
     try:
         text = to_text(_read(path, MAX_TEXT_BYTES + 1))
-        way = direction.value if direction else None
-        frames = decode_text(text, protocol, way) if protocol else _decode_trace_file(text)
+        if protocol:
+            frames = decode_text(text, protocol, direction.value if direction else None)
+        else:
+            frames = _decode_trace_file(text)
     except UsageError as error:
         raise UsageError(f"{path or 'standard input'}: {error}") from None
     for frame in frames:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from chargecard.cli.common import AsJson, print_json
-from chargecard.errors import Failure, UsageError
+from chargecard.errors import UsageError
 
 if TYPE_CHECKING:
     from chargecard.sim.bench import Emulator
@@ -217,25 +217,9 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
 
 
 def _call(port: int, route: str, body: object = None) -> Any:
-    from http.client import HTTPConnection, HTTPException
+    from chargecard.sim.control_client import call
 
-    connection = HTTPConnection("127.0.0.1", port, timeout=30)
-    try:
-        method, data = ("GET", None) if body is None else ("POST", json.dumps(body))
-        connection.request(method, f"/v1/{route}", data, {"Content-Type": "application/json"})
-        response = connection.getresponse()
-        answer = json.loads(response.read(16_000_000))
-        if not response.getheader("Server", "").startswith("chargecard-sim"):
-            raise ValueError
-    except (OSError, HTTPException, ValueError):
-        raise Failure(
-            f"127.0.0.1:{port}: no emulator answers; start `chargecard sim` with --control {port}"
-        ) from None
-    finally:
-        connection.close()
-    if response.status != 200:
-        raise (UsageError if response.status < 500 else Failure)(answer["message"])
-    return answer
+    return call(port, route, body)
 
 
 def _show(answer: Any, as_json: bool, text: Callable[[Any], str]) -> None:

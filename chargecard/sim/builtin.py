@@ -108,6 +108,10 @@ def make_card(
         raise UsageError(f"there is no card {kind!r}; use one of {', '.join(CARD_KINDS)}")
     with _explained(f"card {kind}"):
         state = {**_KINDS[kind], **state}
+        if not isinstance(state.get("profile", {}), Mapping | PurseProfile | MifareProfile):
+            raise ValueError("profile: it is a table of settings; give it through the HTTP API")
+        if not isinstance(state.get("keys", TEST_KEYS), Keys):
+            raise ValueError("keys: only Python can give them; for others use purse-other-keys")
         uid = parse_hex(state.pop("uid", bytes([0xC0, 0xDE, 0xCA, CARD_KINDS.index(kind) + 1])))
         digits = f"{int.from_bytes(uid) % 10**16:016}"
         if kind.startswith("purse"):
@@ -207,6 +211,7 @@ def _explained(what: str) -> Iterator[None]:
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(str(part) for part in first["loc"])
-        raise UsageError(f"{what}: {place}: {first['msg'].removeprefix('Value error, ')}") from None
+        parts = (what, place, first["msg"].removeprefix("Value error, "))
+        raise UsageError(": ".join(filter(None, parts))) from None
     except (ValueError, TypeError, CardError) as error:
         raise UsageError(f"{what}: {error}") from None

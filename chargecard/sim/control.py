@@ -174,6 +174,7 @@ class Control:
                     findings.append(Finding(Offence.CARD_LEFT_LOCKED, faults.exchanges, detail))
                     counts[Offence.CARD_LEFT_LOCKED] += 1
             return {
+                "driver": self.emulator.driver,
                 "ok": not findings,
                 "findings": [asdict(finding) for finding in findings],
                 "offences": dict(counts),
