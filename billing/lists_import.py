@@ -1,7 +1,8 @@
 """All-or-nothing import of a card list, in flat memory, beside a running pile.
 
 A pile waits only seconds for the ledger's write lock. So the file is checked and sorted in a
-scratch database first, and the lock is held just for one copy in key order.
+scratch database first, and compared with the ledger. The lock is held just to copy the rows that
+differ, in key order.
 """
 
 import sqlite3
@@ -12,13 +13,12 @@ from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import delete
+from sqlalchemy import Connection, text
 
 from billing.errors import InputError, LedgerError
-from billing.ledger.schema import card_lists
 from billing.ledger.store import Ledger
-from billing.lists import LAYOUT, ListName, ListRow, parse_row
-from billing.lists_store import COLUMNS, LOCAL, ON_CONFLICT, put_rows
+from billing.lists import LAYOUT, ListName, parse_row
+from billing.lists_store import COLUMNS, LOCAL, ON_CONFLICT
 from billing.tables import Progress, open_table
 
 MAX_ROWS = 2_000_000
@@ -36,6 +36,21 @@ _COPY = f"""
     INSERT INTO card_lists ({COLUMNS})
     SELECT {COLUMNS} FROM scratch.cards WHERE true ORDER BY rowid {ON_CONFLICT}
 """
+_GONE = f"""
+    list = :replaced AND source = '{LOCAL}' AND NOT EXISTS (
+        SELECT 1 FROM cards WHERE cards.card = card_lists.card AND cards.list = :replaced
+    )
+"""
+_UNCHANGED = f"""
+    SELECT 1 FROM card_lists AS old
+    WHERE (old.card, old.list, old.source) = (cards.card, cards.list, '{LOCAL}')
+    AND (old.group_name, old.expires_ms, old.note)
+        IS {{}} (cards.group_name, cards.expires_ms, cards.note)
+"""
+_LOAD = text(
+    "INSERT INTO cards SELECT * FROM unnest(CAST(:0 AS text[]), CAST(:1 AS text[]),"
+    " CAST(:2 AS text[]), CAST(:3 AS bigint[]), CAST(:4 AS text[]))"
+)
 
 
 @dataclass(frozen=True)
@@ -65,7 +80,14 @@ def import_file(
             closing(sqlite3.connect(scratch_path := Path(folder, "scratch.db"))) as scratch,
         ):
             imported = _stage(scratch, path, name, zone, progress)
-            _copy(scratch, scratch_path, ledger, name if replace else None)
+            replaced = {"replaced": name.value if name and replace else None}
+            if ledger.database.path:
+                _keep_differences(scratch, ledger.database.path, replaced)
+            with ledger.database.write() as connection:
+                if ledger.database.path:
+                    _copy_to_pile(scratch_path, connection, replaced)
+                else:
+                    _copy_to_centre(scratch, connection, replaced)
     except (OSError, sqlite3.Error) as error:
         raise LedgerError(f"cannot import {path}: {error}; nothing was changed") from error
     return imported
@@ -101,17 +123,43 @@ def _stage(
     return Imported(cards, rows - cards, table.ignored)
 
 
-def _copy(
-    scratch: sqlite3.Connection, scratch_path: Path, ledger: Ledger, replaced: ListName | None
+def _keep_differences(
+    scratch: sqlite3.Connection, ledger: Path, replaced: dict[str, str | None]
 ) -> None:
-    with ledger.database.write() as connection:
-        if replaced:
-            connection.execute(delete(card_lists).filter_by(list=replaced.value, source=LOCAL))
-        if ledger.database.path:
-            connection.detach()  # so that it is closed, not pooled with the scratch file attached
-            connection.exec_driver_sql("ATTACH ? AS scratch", (str(scratch_path),))
-            connection.exec_driver_sql(_COPY)
-        else:  # PostgreSQL locks only the rows
-            staged = scratch.execute(f"SELECT {COLUMNS} FROM cards ORDER BY rowid")
-            while batch := staged.fetchmany(5000):
-                put_rows(connection, [ListRow(*row) for row in batch])
+    """This only reads the ledger, which holds up no writer."""
+    scratch.execute("ATTACH ? AS ledger", (str(ledger),))
+    scratch.execute("CREATE TABLE gone (card)")
+    if replaced["replaced"]:
+        scratch.execute("CREATE INDEX cards_by_card ON cards (card)")
+        scratch.execute(f"INSERT INTO gone SELECT card FROM card_lists WHERE {_GONE}", replaced)
+        scratch.execute("DROP INDEX cards_by_card")
+    scratch.execute(f"DELETE FROM cards WHERE EXISTS ({_UNCHANGED.format('')})")
+    scratch.commit()
+    scratch.execute("DETACH ledger")
+
+
+def _copy_to_pile(scratch: Path, connection: Connection, replaced: dict[str, str | None]) -> None:
+    connection.detach()  # so that it is closed, not pooled with the scratch file attached
+    connection.exec_driver_sql("ATTACH ? AS scratch", (str(scratch),))
+    gone = f"list = :replaced AND source = '{LOCAL}' AND card IN (SELECT card FROM scratch.gone)"
+    connection.execute(text(f"DELETE FROM card_lists WHERE {gone}"), replaced)
+    connection.exec_driver_sql(_COPY)
+
+
+def _copy_to_centre(
+    scratch: sqlite3.Connection, connection: Connection, replaced: dict[str, str | None]
+) -> None:
+    """A row that stays the same is not touched, so no pile has to pull it again."""
+    run = connection.exec_driver_sql
+    run(f"CREATE TEMP TABLE cards ON COMMIT DROP AS SELECT {COLUMNS} FROM card_lists WITH NO DATA")
+    staged = scratch.execute(f"SELECT {COLUMNS} FROM cards ORDER BY rowid")
+    while batch := staged.fetchmany(10_000):
+        columns = zip(*batch, strict=True)
+        connection.execute(_LOAD, {str(n): list(column) for n, column in enumerate(columns)})
+    run("ANALYZE cards")
+    connection.execute(text(f"DELETE FROM card_lists WHERE {_GONE}"), replaced)
+    unchanged = _UNCHANGED.format("NOT DISTINCT FROM")
+    run(
+        f"INSERT INTO card_lists ({COLUMNS}) SELECT {COLUMNS} FROM cards"
+        f" WHERE NOT EXISTS ({unchanged}) {ON_CONFLICT}"
+    )

@@ -5,7 +5,7 @@ import ipaddress
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -27,6 +27,7 @@ from chargecard.errors import UsageError
 from chargecard.readers.contract import ReaderConfig
 
 MAX_CONNECTORS = 16
+PILE_ID = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$"
 
 
 def _beside_settings(path: Path, info: ValidationInfo) -> Path:
@@ -43,7 +44,7 @@ class Section(BaseModel):
 
 
 class PileSettings(Section):
-    id: str = Field("P0001", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$")
+    id: str = Field("P0001", pattern=PILE_ID)
     connectors: int = Field(1, ge=1, le=MAX_CONNECTORS, strict=True)
     max_power_kw: Decimal = Field(Decimal(360), gt=0)
     meter_wrap_wh: Decimal | None = Field(None, gt=0, le=10**12)
@@ -90,7 +91,16 @@ class ReaderSettings(Section):
         return ReaderConfig(self.port, self.driver, self.baud, self.model_extra or {})
 
 
+def _with_password_file(url: str, info: ValidationInfo) -> str:
+    """The URL names the file, so that the password is read only to connect."""
+    if not (file := info.data.get("password_file")):
+        return url
+    parsed = parse_url(url).update_query_dict({"password_file": str(file)})
+    return parsed.render_as_string(hide_password=False)
+
+
 class LedgerSettings(Section):
+    password_file: File | None = None
     url: str = Field("sqlite:///ledger.db", repr=False)
     keep_events: int = Field(100_000, ge=100)
 
@@ -99,9 +109,32 @@ class LedgerSettings(Section):
     def _resolve(cls, url: str, info: ValidationInfo) -> str:
         parsed = parse_url(url)
         if parsed.drivername != "sqlite":
-            return url
+            return _with_password_file(url, info)
         path = _beside_settings(Path(parsed.database or ""), info)
         return parsed.set(database=str(path)).render_as_string()
+
+    @property
+    def is_central(self) -> bool:
+        return self.url.startswith("postgresql")
+
+
+class FleetSettings(Section):
+    password_file: File | None = None
+    url: str = Field(repr=False)
+    interval_s: float = Field(60, ge=0, le=86_400)
+
+    @field_validator("url")
+    @classmethod
+    def _resolve(cls, url: str, info: ValidationInfo) -> str:
+        try:
+            parsed = parse_url(url)
+        except ValueError:
+            parsed = None
+        if parsed is None or not (parsed.host and parsed.username and parsed.database):
+            raise ValueError("write it like postgresql://pile_P0001@HOST/DB")
+        if parsed.password is not None or "password" in parsed.query:
+            raise ValueError("it holds a password; move that to the file named by password_file")
+        return _with_password_file(url, info)
 
 
 class ApiSettings(Section):
@@ -176,13 +209,20 @@ class Settings(Section):
     ledger: LedgerSettings
     api: ApiSettings
     cards: CardSettings
+    fleet: FleetSettings | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _fill_sections(cls, values: Any) -> Any:
         """An absent section is an empty one, so that its paths resolve and its gaps are named."""
         required = (name for name, field in cls.model_fields.items() if field.is_required())
-        return {**{name: {} for name in required}, **values}
+        filled = {**{name: {} for name in required}, **values}
+        ledger = filled["ledger"]
+        if isinstance(ledger, dict) and str(ledger.get("url")).startswith("postgresql"):
+            if "fleet" in values:
+                raise ValueError("[fleet] is for a pile, whose ledger.url is sqlite:///ledger.db")
+            filled["reader"] = filled["reader"] or {"port": "none"}  # a fleet's centre has none
+        return filled
 
 
 def parse_settings(values: Mapping[str, Any], folder: Path) -> Settings:
@@ -224,10 +264,12 @@ def _explain(problem: ErrorDetails) -> str:
         model: Any = Settings
         for name in names[:-1]:
             model = model.model_fields[name].annotation
+            model = next(iter(get_args(model)), model)  # an optional section
         known = list(getattr(model, "model_fields", ()))
         close = difflib.get_close_matches(names[-1].lower(), known, n=1)
         cure = f"did you mean {close[0]}?" if close else "remove it"
         return f"{place} is not a setting; {cure}"
     if problem["type"] == "model_type":
         return f"{place} must be a section, written [{place}]"
-    return f"{place}: {problem['msg'].removeprefix('Value error, ')}"
+    cause = problem["msg"].removeprefix("Value error, ")
+    return f"{place}: {cause}" if place else cause

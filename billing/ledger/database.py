@@ -10,8 +10,10 @@ from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
 from billing.errors import InputError, LedgerError
+from billing.textfiles import open_text
 
 BUSY_TIMEOUT_S = 5
+NO_DRIVER = "PostgreSQL needs psycopg; run pip install '.[postgres]' in the checkout"
 
 _SQLITE_CAUSES = {
     sqlite3.SQLITE_FULL: "the disk is full; free some space",
@@ -39,12 +41,33 @@ def parse_url(url: str) -> URL:
     raise InputError("the ledger URL must be like sqlite:///ledger.db or postgresql://USER@HOST/DB")
 
 
+def shown_url(url: URL) -> str:
+    return url.set(drivername="postgresql", query={}).render_as_string(hide_password=True)
+
+
+def read_password(path: Path) -> str:
+    with open_text(path, 1 << 20) as file:
+        password = file.read().strip()
+    if not (0 < len(password) <= 1000 and password.isprintable()):
+        raise InputError(f"{path} must hold just the password, on one line")
+    return password
+
+
+def connect_options(url: URL) -> dict[str, Any]:
+    """For psycopg. The URL's `password_file` is read now, so a new password needs no restart."""
+    options: dict[str, Any] = url.translate_connect_args(username="user", database="dbname")
+    options = {"connect_timeout": 10, **options, **url.query}
+    if file := options.pop("password_file", None):
+        options["password"] = read_password(Path(file))
+    return options
+
+
 class Database:
     """An engine whose failures all become `LedgerError`."""
 
     def __init__(self, url: URL) -> None:
         self.path = Path(url.database or "") if url.drivername == "sqlite" else None
-        self.name = str(self.path or url.set(query={}).render_as_string(hide_password=True))
+        self.name = str(self.path or shown_url(url))
         self._engine = _sqlite_engine(self.path) if self.path else _postgres_engine(url)
 
     @contextmanager
@@ -109,9 +132,10 @@ def _sqlite_engine(path: Path) -> Engine:
 def _postgres_engine(url: URL) -> Engine:
     try:
         return create_engine(
-            url, hide_parameters=True, pool_pre_ping=True, connect_args={"connect_timeout": 10}
+            URL.create(url.drivername),
+            hide_parameters=True,
+            pool_pre_ping=True,
+            connect_args=connect_options(url),
         )
     except ImportError:
-        raise InputError(
-            "a PostgreSQL ledger needs psycopg; run pip install '.[postgres]' in the checkout"
-        ) from None
+        raise InputError(NO_DRIVER) from None

@@ -39,7 +39,7 @@ def prepare(database: Database, *, create: bool) -> None:
             " or move it away to begin a new one"
         )
     if revision is None and not create:
-        raise InputError(f"there is no ledger in {database.name}")
+        raise InputError(f"there is no ledger in {database.name}; run ledger central create")
     if revision is not None and revision not in REVISIONS:
         raise InputError(
             f"ledger {database.name} has schema {revision!r}, newer than this program's"

@@ -1,4 +1,7 @@
-"""The tables as the newest migration leaves them. A pile and a fleet share this schema."""
+"""The tables as the newest migration leaves them. A pile and a fleet share this schema.
+
+What only a fleet's central database has is in migrations/versions/0002_fleet.sql.
+"""
 
 from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, MetaData, Table, Text, text
 

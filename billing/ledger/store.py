@@ -102,6 +102,11 @@ class Ledger:
 
     @contextmanager
     def write(self) -> Iterator[Transaction]:
+        if self.database.path is None:  # an entry made here would fork some pile's chain
+            raise InputError(
+                f"ledger {self.database.name} is a fleet's, and takes entries only by sync;"
+                " use a ledger like sqlite:///ledger.db"
+            )
         with self.database.write() as connection:
             yield Transaction(connection, self.pile)
 
@@ -121,14 +126,20 @@ class Ledger:
         card: str | None = None,
         state: State | None = None,
     ) -> Page:
-        """One page of sessions, newest first. The order does not depend on the clock."""
-        order = (sessions.c.first_seq, sessions.c.pile)
+        """One page of sessions, newest first. On a pile the order does not depend on the clock."""
+        order = [sessions.c.first_seq, sessions.c.pile]
+        if self.database.path is None:  # only time puts several piles' sessions in order
+            order.insert(0, sessions.c.started_ms)
         query = SESSIONS.order_by(*(column.desc() for column in order)).limit(limit + 1)
         if before is not None:
             seq, _, pile = before.partition(".")
             if not (seq.isascii() and seq.isdigit() and len(seq) < 19 and pile):
                 raise InputError("before: pass the `next` value of the previous page")
-            query = query.where(tuple_(*order) < (int(seq), pile))
+            bound: list[object] = [int(seq), pile]
+            if self.database.path is None:
+                start = select(sessions.c.started_ms).filter_by(first_seq=int(seq), pile=pile)
+                bound.insert(0, start.correlate(None).scalar_subquery())
+            query = query.where(tuple_(*order) < tuple_(*bound))  # type: ignore[arg-type]
         if card is not None:
             query = query.where(sessions.c.card == card)
         if state is not None:

@@ -12,10 +12,11 @@ from types import FrameType
 import uvicorn
 from fastapi import FastAPI
 
-from billing.ledger.database import parse_url
+from billing.ledger.database import parse_url, read_password
 from chargecard.api.app import create_app
 from chargecard.api.token_file import ensure_token, read_token
 from chargecard.errors import Failure, UsageError
+from chargecard.readers.contract import Wiring
 from chargecard.service.host import Host
 from chargecard.service.logs import log_events, log_to_stderr
 from chargecard.settings import ApiSettings, Settings
@@ -90,19 +91,29 @@ class Server(uvicorn.Server):
             self.stop()
 
 
-def serve(settings: Settings) -> None:
+def serve(settings: Settings, wiring: Wiring | None = None) -> None:
     """Run until SIGTERM or SIGINT. All that can be wrong is checked before anything is made."""
-    host = Host(settings)
+    if settings.ledger.is_central:
+        raise UsageError("ledger.url: a pile keeps its own ledger; use sqlite:///ledger.db")
+    host = Host(settings, wiring)
     _check_tls(settings.api)
+    if settings.fleet and settings.fleet.password_file:
+        read_password(settings.fleet.password_file)
     with ExitStack() as stack:
         listener = stack.enter_context(listen(settings.api))
-        stack.enter_context(_sole_service(settings))
+        stack.enter_context(sole_service(settings))
         ensure_token(settings.api.token_file)
         app = create_app(host, read_token(settings.api.token_file))
         log_to_stderr()
         host.listeners.append(log_events)
         host.open()
         stack.callback(host.close)
+        if settings.fleet:
+            from chargecard.service.fleet import FleetSync
+
+            fleet = FleetSync(host, settings.fleet)
+            fleet.start()
+            stack.callback(fleet.stop)
         address, port = listener.getsockname()[:2]
         log.info("listening", extra={"fields": {"address": address, "port": port}})
         Server(host, app).serve_until_stopped(listener)
@@ -135,13 +146,11 @@ def _check_tls(api: ApiSettings) -> None:
 
 
 @contextmanager
-def _sole_service(settings: Settings) -> Iterator[None]:
+def sole_service(settings: Settings) -> Iterator[None]:
     """Two services on one ledger would each take the other's sessions for their own."""
     import fcntl
 
     url = parse_url(settings.ledger.url)
-    if url.drivername != "sqlite":
-        raise UsageError("ledger.url: a pile keeps its own ledger; use sqlite:///ledger.db")
     with ExitStack() as stack:
         try:
             file = stack.enter_context(open(f"{url.database}.lock", "a"))  # noqa: PTH123

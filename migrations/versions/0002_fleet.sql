@@ -36,7 +36,7 @@ CREATE TABLE feed_items (
     UNIQUE (feed, version)
 );
 
--- The entries that tell how a grey lock ended. See fleet_lock for `lock`.
+-- The entries that tell how a card's lock ended. See fleet_lock for `lock`.
 CREATE TABLE releases (
     lock text,
     pile text,
@@ -134,7 +134,7 @@ BEGIN
     INSERT INTO releases VALUES (held, me, at_seq, took_money) ON CONFLICT DO NOTHING;
 END $$;
 
--- Keep the debts and the releases in step with a grey-lock session's latest entry.
+-- Keep the debts and the releases in step with the latest entry of a session that locks a card.
 CREATE FUNCTION fleet_follow_lock(me text, at_seq bigint, s jsonb) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -143,6 +143,10 @@ DECLARE
     debt feed_items := (SELECT f FROM feed_items f WHERE feed = 'debts' AND key = held);
     -- Other piles are told what they need to debit the card, and nothing of the charge.
     told jsonb := s - ARRAY['usage', 'bill', 'funds', 'group', 'reason', 'stop_dwh', 'flags'];
+    -- Three wrong GMACs block a card, so one that it has refused is offered no more. The debt
+    -- stays without it, to tell a desk the amount.
+    refused boolean := s ->> 'state' = 'needs_unlock';
+    gmac text[] := '{evidence,gmac}';
 BEGIN
     IF s ->> 'state' = 'settled' THEN
         IF debt.key IS NOT NULL OR evidence ? 'collects' OR s -> 'flags' ? 'settled_elsewhere'
@@ -153,18 +157,24 @@ BEGIN
                 me, at_seq, fleet_lock(s ->> 'card', evidence, 'elsewhere_when'), false
             );
         END IF;
-    ELSIF s ->> 'state' IN ('needs_unlock', 'void') THEN
-        -- Three wrong GMACs block a card, so one that it has refused is offered no more.
+    ELSIF s ->> 'state' = 'void' THEN
         IF NOT debt.removed THEN
             PERFORM fleet_withdraw_debt(held);
         END IF;
-    ELSIF held IS NOT NULL AND evidence ? 'gmac' AND NOT evidence ? 'collects' THEN
-        -- Only the first pile to name a lock may say what is owed on it.
-        IF (debt.key IS NULL OR debt.body::jsonb ->> 'pile' = me)
-            AND NOT EXISTS (SELECT FROM releases WHERE lock = held)
-        THEN
-            PERFORM fleet_publish('debts', held, told::text);
+    ELSIF evidence ? 'collects' THEN
+        IF refused AND NOT debt.removed THEN
+            PERFORM fleet_publish('debts', held, (debt.body::jsonb #- gmac)::text);
         END IF;
+    ELSIF held IS NOT NULL AND s ->> 'state' IN ('unsettled', 'settling', 'needs_unlock')
+        AND NOT s ? 'sam'  -- until then its GMAC may still come
+        -- Only the first pile to name a lock may say what is owed on it.
+        AND (debt.key IS NULL OR debt.body::jsonb ->> 'pile' = me)
+        AND NOT EXISTS (SELECT FROM releases WHERE lock = held)
+    THEN
+        IF refused OR (debt.key IS NOT NULL AND debt.body::jsonb #> gmac IS NULL) THEN
+            told := told #- gmac;
+        END IF;
+        PERFORM fleet_publish('debts', held, told::text);
     END IF;
 END $$;
 
@@ -200,16 +210,24 @@ BEGIN
     LOOP
         IF e.came_whole IS NULL THEN
             PERFORM fleet_alarm(me, 'bad_entry', e.seq);
-        ELSIF e.s ->> 'scheme' = 'grey_lock' THEN
+        ELSIF e.s ->> 'scheme' IN ('grey_lock', 'stored_value') THEN
             PERFORM fleet_follow_lock(me, e.seq, e.s);
         END IF;
     END LOOP;
 
     FOR e IN
         SELECT seq, kind, body, fleet_json(body) AS j FROM entries
-        WHERE pile = me AND seq > head AND kind IN ('tariff', 'rescued_tac') ORDER BY seq
+        WHERE pile = me AND seq > head AND kind IN ('tariff', 'rescued_tac', 'movement')
+        ORDER BY seq
     LOOP
-        IF e.kind = 'rescued_tac' THEN
+        IF e.kind = 'movement' THEN
+            -- Where the desk knew the debt, a session of its own tells of the unlock.
+            IF e.j @> '{"action": "unlock", "state": "done", "session": null}' THEN
+                PERFORM fleet_release(
+                    me, e.seq, fleet_lock(e.j ->> 'card', e.j #> '{evidence,lock}', 'when'), true
+                );
+            END IF;
+        ELSIF e.kind = 'rescued_tac' THEN
             PERFORM fleet_release(me, e.seq, fleet_lock(e.j ->> 'card', e.j, 'when'), false);
         ELSIF e.j ->> 'digest'
             = encode(sha256(convert_to(e.body::json ->> 'tariff', 'UTF8')), 'hex')

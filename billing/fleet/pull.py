@@ -1,0 +1,138 @@
+"""Applying the fleet's debts, blocked cards and tariff to a pile's ledger, a page at a time."""
+
+import json
+import logging
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from sqlalchemy import bindparam, delete, select, text
+
+from billing.errors import InputError, LedgerError
+from billing.fleet.link import Hello, Item, Link
+from billing.ledger.schema import card_lists, debts, memory
+from billing.ledger.store import Ledger
+from billing.ledger.transaction import Transaction
+from billing.money import parse_money
+from billing.session import Session
+from billing.tariff import parse_tariff
+
+log = logging.getLogger(__name__)
+
+PAGE = 1000  # rows in one write, which a tap might have to wait for
+
+# Keys in the ledger's memory.
+POSITION = "fleet"  # the fleet's id, and the last version taken from each feed
+TARIFF = "fleet_tariff"  # the version and digest of the tariff that the fleet last published
+
+_POSITION = select(memory.c.body).where(memory.c.key == POSITION)
+_BLOCK = (
+    "INSERT INTO card_lists (card, list, source, expires_ms) VALUES (?, 'blocked', 'fleet', ?)"
+    " ON CONFLICT (card, list, source) DO UPDATE SET expires_ms = excluded.expires_ms"
+)
+_UNBLOCK = "DELETE FROM card_lists WHERE card = ? AND list = 'blocked' AND source = 'fleet'"
+_FLEET_CARDS = (
+    select(card_lists.c.card)
+    .where(card_lists.c.source == "fleet", card_lists.c.card > bindparam("after"))
+    .order_by(card_lists.c.card)
+    .limit(bindparam("most"))
+)
+_PUT_DEBT = text("INSERT OR REPLACE INTO debts (card, session, body) VALUES (:card, :id, :body)")
+_DROP_DEBT = text("DELETE FROM debts WHERE card = :card AND session = :id")
+_EVIDENCE_BYTES = {"terminal_id": "6", "when": "7", "mac2": "4", "gmac": "4", "factors": "0,64"}
+_EVIDENCE_BITS = {"offline_seq": 16, "terminal_seq": 32}
+
+
+def pull(
+    ledger: Ledger, link: Link, hello: Hello, now_ms: int, pause: Callable[[], None]
+) -> dict[str, int]:
+    """Returns how many changes each feed had. With none, it writes nothing."""
+    appliers: dict[str, Callable[[Transaction, list[Item]], None]] = {
+        "debts": lambda transaction, items: _apply_debts(transaction, items, ledger.pile),
+        "blocked": _apply_blocked,
+        "tariff": lambda transaction, items: _apply_tariff(transaction, items[-1], now_ms),
+    }
+    position = ledger.recall(POSITION)
+    if position and position["id"] != hello.fleet:
+        _forget(ledger, pause)
+        position = None
+    pulled = dict.fromkeys(appliers, 0)
+    for feed, apply in appliers.items():
+        while (after := (position or {}).get(feed, 0)) < hello.versions[feed]:
+            if not (items := link.pull(feed, after, PAGE)):
+                break
+            pause()
+            with ledger.write() as transaction:
+                if json.loads(transaction.connection.scalar(_POSITION) or "null") != position:
+                    return pulled  # another sync is at work, and may be ahead of this page
+                apply(transaction, items)
+                position = (position or {}) | {"id": hello.fleet, feed: items[-1].version}
+                transaction.remember(POSITION, position)
+            pulled[feed] += len(items)
+    return pulled
+
+
+def _forget(ledger: Ledger, pause: Callable[[], None]) -> None:
+    """Drop what came from another fleet. The position goes last, so that this is resumed."""
+    after = ""
+    while True:
+        with ledger.database.read() as connection:
+            cards = connection.scalars(_FLEET_CARDS, {"after": after, "most": PAGE}).all()
+        pause()
+        with ledger.write() as transaction:
+            if not cards:
+                transaction.connection.execute(delete(debts))
+                transaction.remember(POSITION, None)
+                return
+            transaction.connection.exec_driver_sql(_UNBLOCK, [(card,) for card in cards])
+        after = cards[-1]
+
+
+def _apply_blocked(transaction: Transaction, items: list[Item]) -> None:
+    run = transaction.connection.exec_driver_sql
+    if removed := [(item.key,) for item in items if item.removed]:
+        run(_UNBLOCK, removed)
+    if kept := [(item.key, item.body and int(item.body)) for item in items if not item.removed]:
+        run(_BLOCK, kept)
+
+
+def _apply_debts(transaction: Transaction, items: list[Item], pile: str) -> None:
+    for item in items:
+        debt = json.loads(item.body or "{}")
+        key = {"card": str(debt["card"]), "id": str(debt["id"])}
+        if item.removed:
+            transaction.connection.execute(_DROP_DEBT, key)
+        elif not _is_sound(debt):
+            log.warning("the fleet's debt of session %r is malformed, and is left out", key["id"])
+        elif debt["pile"] != pile:
+            transaction.connection.execute(_PUT_DEBT, key | {"body": item.body})
+
+
+def _is_sound(stored: dict[str, object]) -> bool:
+    """A debt was written by another pile, so it is checked before a tap can meet it."""
+    try:
+        debt = Session.from_dict(stored)
+        return (
+            debt.balance_before is not None
+            and debt.owed == parse_money(debt.amount) <= parse_money(debt.balance_before)
+            and debt.amount / parse_money(debt.unit) < 1 << 32
+            and ("gmac" not in debt.evidence or _makes_a_debit(debt.evidence))
+        )
+    except (ValueError, TypeError, KeyError, AttributeError, ArithmeticError):
+        return False
+
+
+def _makes_a_debit(evidence: Mapping[str, Any]) -> bool:
+    return all(
+        re.fullmatch(f"([0-9A-F]{{2}}){{{count}}}", evidence[name])
+        for name, count in _EVIDENCE_BYTES.items()
+    ) and not any(evidence[name] >> bits for name, bits in _EVIDENCE_BITS.items())
+
+
+def _apply_tariff(transaction: Transaction, item: Item, now_ms: int) -> None:
+    try:
+        tariff = parse_tariff(json.loads(item.body or "{}"))
+    except InputError as error:
+        raise LedgerError(f"the fleet's tariff: {error}; upgrade chargecard on this pile") from None
+    transaction.save_tariff(tariff, now_ms)
+    transaction.remember(TARIFF, {"version": item.version, "digest": tariff.digest})

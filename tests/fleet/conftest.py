@@ -1,0 +1,42 @@
+import os
+from itertools import count
+
+import pytest
+
+from tests.fleet.cluster import Cluster, Unavailable
+from tests.fleet.support import Fleet
+
+_numbers = count()
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """Each pytest process has its own."""
+    try:
+        # Killing the server loses nothing that the system has been handed, even without fsync.
+        started = Cluster(fsync="off", log_statement="ddl").__enter__()
+    except Unavailable as error:
+        if os.environ.get("CHARGECARD_REQUIRE_SERVICES") == "1":
+            pytest.fail(f"PostgreSQL is required, but {error}")
+        pytest.skip(f"needs PostgreSQL, but {error}")
+    yield started
+    started.__exit__()
+
+
+@pytest.fixture
+def database(cluster):
+    name = f"fleet{next(_numbers)}"
+    with cluster.connect() as server:
+        server.execute(f"CREATE DATABASE {name} OWNER operator STRATEGY file_copy")
+    yield name
+    with cluster.connect() as server:
+        server.execute(f"DROP DATABASE {name} WITH (FORCE)")
+        roles = server.execute("SELECT rolname FROM pg_roles WHERE rolname LIKE 'pile%'")
+        for (role,) in roles.fetchall():
+            server.execute(f'DROP ROLE "{role}"')
+
+
+@pytest.fixture
+def fleet(cluster, database, tmp_path):
+    with Fleet(cluster, database, tmp_path) as made:
+        yield made
