@@ -24,6 +24,7 @@ MAX_BALANCE = 0xFFFFFF
 
 _BODY = struct.Struct(">B3s8s3s3s6sI")
 _LOCKED = 0x01
+_READS = 4
 # Before 1970, so that a clock that was never set fits in every time zone.
 _EPOCH = datetime.fromisoformat("1969-01-01")
 _END = _EPOCH + timedelta(seconds=2**32)
@@ -177,7 +178,23 @@ class ValueCard:
 
     def read(self) -> Record:
         """The newest valid record. A card that is not ours fails the reader's authentication."""
-        stored = []
+        last = None
+        for _ in range(_READS):
+            seen = self._read_once()
+            record, doubted = seen
+            # A misread block or MAC looks like a torn write, but not twice in the same way.
+            if not doubted or seen == last:
+                if record is None:
+                    raise NoRecord(
+                        "the card holds no valid record: it is damaged, forged or half issued"
+                    )
+                return record
+            last = seen
+        raise MalformedAnswer("the card's records read differently each time")
+
+    def _read_once(self) -> tuple[Record | None, list[bytes]]:
+        """The newest valid record, and each newer one that failed, with the MAC that was due."""
+        stored, doubted = [], []
         for slot, block in enumerate(self._first_blocks):
             self._reader.authenticate(block, self._key_a)
             data = self._reader.read_block(block) + self._reader.read_block(block + 1)
@@ -188,9 +205,11 @@ class ValueCard:
             if data[0] and counter % 2 == slot:
                 stored.append((counter, data))
         for _, data in sorted(stored, reverse=True):
-            if hmac.compare_digest(data[28:], self._mac(data[:28])):
-                return _unpack(data[:28])
-        raise NoRecord("the card holds no valid record: it is damaged, forged or half issued")
+            mac = self._mac(data[:28])
+            if hmac.compare_digest(data[28:], mac):
+                return _unpack(data[:28]), doubted
+            doubted.append(data + mac)
+        return None, doubted
 
     def write(self, record: Record) -> None:
         """Write the successor of the record last read. After an error, `read` the outcome."""

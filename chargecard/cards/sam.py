@@ -63,7 +63,7 @@ class Sam:
         return PurchaseGrant(*struct.unpack(">I4s", answer))
 
     def certify_purchase(self, mac2: bytes) -> None:
-        run(self._connection, Op.SAM_CERTIFY_PURCHASE, fields.mac(mac2))
+        self._certify(Op.SAM_CERTIFY_PURCHASE, mac2)
 
     def init_lock(self, card: Initialized, *, when: bytes, factors: bytes) -> LockGrant:
         """On an ordinary SAM this overwrites any lock that is still open."""
@@ -73,7 +73,7 @@ class Sam:
 
     def certify_lock(self, mac2: bytes) -> None:
         """9302 means a forged card. 6901 may mean that an earlier call already ran."""
-        run(self._connection, Op.SAM_CERTIFY_LOCK, fields.mac(mac2))
+        self._certify(Op.SAM_CERTIFY_LOCK, mac2)
 
     def grant_debit(self, *, serial: bytes, offline_seq: int, amount: int) -> DebitGrant:
         """Fix the amount and close the lock. 6901 may mean that an earlier call already ran."""
@@ -115,6 +115,11 @@ class Sam:
         if not hmac.compare_digest(claimed, self._cryptogram(random, factors)):
             raise NotGenuine("the card failed mutual authentication: it lacks the issuer's key")
         purse.external_authenticate(self._cryptogram(purse.challenge(), factors))
+
+    def _certify(self, op: Op, mac2: bytes) -> None:
+        # The card's own answer, repeated by the line, also ends in 9000.
+        if run(self._connection, op, fields.mac(mac2)):
+            raise MalformedAnswer(f"the answer to {op.label} holds data, so it is another's")
 
     def _cryptogram(self, challenge: bytes, factors: bytes) -> bytes:
         block = challenge_block(challenge, self._profile.suite.block_size)

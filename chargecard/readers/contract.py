@@ -32,7 +32,7 @@ class CardGone(ReaderError):
 
 
 class SamNotPowered(ReaderError):
-    """The slot is empty or has lost power. The command did not run."""
+    """The slot is empty or has lost power, perhaps only after the command ran. Ask the SAM."""
 
 
 class AuthenticationFailed(ReaderError):

@@ -140,6 +140,13 @@ class Book:
                 with suppress(LedgerError):
                     self._store(None, [])
 
+    def require_stored(self) -> None:
+        """`flush`, raising `LedgerError` if something is left waiting."""
+        with self.lock:
+            self.flush()
+            if self.fault:
+                raise LedgerError(self.fault)
+
     def forget_finished(self) -> None:
         """For the reader's thread, between cards: until then `latest` must know each session."""
         with self.lock:

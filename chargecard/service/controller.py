@@ -57,10 +57,15 @@ class Controller:
         with self._request(number) as connector:
             session = self._connectors.session_on(connector)
             repeat = connector.is_repeat(request_id)
+            if session and not repeat and _is_for_earlier_car(connector, session, meter_dwh):
+                self._charging.finish(session, session.reason or "PowerLoss", flag="plugged_anew")
+                session = None
             if not (repeat or (session and session.usage)):
                 session = self._plug_in(connector, meter_dwh, target)
             if connector.plugged and session and session.confirmed and not session.usage:
                 self._charging.authorise(session, connector)
+            # Were it lost in a crash, the next driver would pay from the last car's reading.
+            self._book.require_stored()
             return self._state(connector)
 
     def select(self, number: int) -> ConnectorState:
@@ -181,6 +186,9 @@ class Controller:
         final_dwh = session.usage.last_dwh
         if meter_dwh == final_dwh:
             return session
+        if meter_dwh > connector.meter_dwh and session.id == connector.last_session:
+            connector.meter_dwh = meter_dwh  # nor may the next session pay for that energy
+            self._connectors.save(connector)
         if self._last_conflict != (session.id, meter_dwh):
             self._last_conflict = (session.id, meter_dwh)
             self._record_conflict(session, meter_dwh, reason)
@@ -215,6 +223,16 @@ class Controller:
         return ConnectorState(
             connector.number, status, connector.plugged, session, may_deliver, limit_dwh
         )
+
+
+def _is_for_earlier_car(connector: Connector, session: Session, plug_dwh: int) -> bool:
+    """Whether a plug shows that the last car left while the service was down, or could not store.
+
+    Once the controller has reported on the session, a plug is only a repeat.
+    """
+    if session.usage is None or plug_dwh <= max(connector.plug_dwh, session.usage.start_dwh):
+        return False
+    return connector.read_at_s is None or not session.usage.duration_ms
 
 
 def _other_session(connector: Connector) -> RequestRefused:

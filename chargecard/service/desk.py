@@ -19,6 +19,7 @@ from chargecard.service.refusals import MESSAGES, MESSAGES_ZH, Refusal, Refused
 from chargecard.service.schemes.account import Account
 from chargecard.service.schemes.base import Holder, Till
 from chargecard.service.schemes.grey_lock import GreyLock
+from chargecard.service.schemes.purse import NOT_AUTHORISED
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,6 @@ MAX_TRIES = 5  # in one presentation, each from a fresh activation
 WAIT_MS = 200  # a card that arrives ends the wait at once; a stop waits this long for the SAM
 RESTING_POLL_S = 0.05
 _BLOCKED = (0x6283, 0x6A81, 0x9303)
-_PIN_NEEDED = 0x6982
 
 
 class Desk:
@@ -142,7 +142,7 @@ class Desk:
                 return None
             self._till.payments[session.scheme].resume(session, holder)
         except StatusError as error:
-            if self._needs_pin(holder) and not verified and error.status == _PIN_NEEDED:
+            if self._needs_pin(holder) and not verified and error.status == NOT_AUTHORISED:
                 raise self._ask_pin(holder) from None
             raise
         session = self._book.latest(session)

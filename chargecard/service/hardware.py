@@ -157,6 +157,12 @@ class Hardware:
             self._set_sam_fault(slot, None)
         return self._sams[slot]
 
+    def fenced_sam(self, slot: int) -> Sam:
+        """For a command whose bare 9000 is a proof: no earlier 9000 can still be on the line."""
+        sam = self.sam(slot).sam
+        self.reader.version()
+        return sam
+
     def reopen(self, slot: int) -> OpenSam:
         self._sams.pop(slot, None)
         return self.sam(slot)

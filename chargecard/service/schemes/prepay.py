@@ -1,16 +1,19 @@
 """Fixed prepayment by an ordinary purchase. What is not used is recorded as a refund due."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from billing.session import Scheme, Session, State
 from chargecard.cards.errors import StatusError
 from chargecard.cards.purse import Purse
 from chargecard.cards.results import Proof
+from chargecard.cards.sam import Sam
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.base import Holder, Till, hexed, unhexed
 from chargecard.service.schemes.purse import (
     WRONG_MAC,
+    ask_card,
     asking_sam,
     naming_refusals,
     purse_of,
@@ -32,16 +35,7 @@ class Prepay:
         return True
 
     def resume(self, session: Session, holder: Holder) -> None:
-        purse, _ = purse_of(holder)
-        proof = purse.purchase_proof(session.evidence["offline_seq"])
-        if proof and self._certify(session, proof):
-            return
-        # The proof has only a counter, so it may be of a purchase that another pile made.
-        if (paid := self._was_paid(session, purse, proof)) is False:
-            self._till.void(session)
-        else:
-            flag = "unconfirmed" if paid else "debit_presumed"
-            self._refund(session, proof, flag)
+        self._resolve(session, holder, "unconfirmed")
 
     def tend(self, session: Session, *, evict: bool = False) -> None:
         if session.abandoned:  # it will give no energy, so it needs no MAC2 check
@@ -71,37 +65,47 @@ class Prepay:
             if till.book.latest(session).state is State.VOID:
                 raise
             return
-        self._confirm_fresh(session, proof)
+        if status := self._certify(session, chip.sam, proof):
+            # That answer may never have come from the card, so it shows no payment either.
+            forged = status == WRONG_MAC
+            self._resolve(session, holder, "mac2_wrong" if forged else "unconfirmed")
+            if till.book.latest(session).state is State.SETTLED:
+                raise Refused(Refusal.FORGED_CARD if forged else Refusal.SAM_FAULT)
 
-    def _confirm_fresh(self, session: Session, proof: Proof) -> None:
-        """The card has just paid. Whatever the SAM does now, that must be recorded."""
+    def _resolve(self, session: Session, holder: Holder, doubt: str) -> None:
+        """Ask the card what became of the purchase. `doubt` is the flag for an unproven one."""
+        purse, _ = purse_of(holder)
+        proof = purse.purchase_proof(session.evidence["offline_seq"])
+        if proof and session.sam is not None:
+            sam = self._till.hardware.fenced_sam(session.sam)
+            if self._certify(session, sam, proof) is None:
+                return
+        # The proof has only a counter, so it may be of a purchase that another pile made.
+        paid = ask_card(self._till, holder, partial(self._was_paid, session, proof))
+        if paid is False:
+            self._till.void(session)
+        else:
+            self._refund(session, proof, doubt if paid else "debit_presumed")
+
+    def _certify(self, session: Session, sam: Sam, proof: Proof) -> int | None:
+        """Confirm the session, or return the status with which the SAM refuses."""
         try:
-            assert session.sam is not None
-            self._till.hardware.sam(session.sam).sam.certify_purchase(proof.mac2)
+            sam.certify_purchase(proof.mac2)
         except StatusError as error:
-            forged = error.status == WRONG_MAC
-            self._refund(session, proof, "mac2_wrong" if forged else "unconfirmed")
-            raise Refused(Refusal.FORGED_CARD if forged else Refusal.SAM_FAULT) from None
+            return error.status
         self._till.charging.confirm(session, **_paid(session, proof))
+        return None
 
-    def _certify(self, session: Session, proof: Proof) -> bool:
-        if session.sam is None:
-            return False
-        try:
-            self._till.hardware.sam(session.sam).sam.certify_purchase(proof.mac2)
-        except StatusError:
-            return False
-        self._till.charging.confirm(session, **_paid(session, proof))
-        return True
-
-    def _was_paid(self, session: Session, purse: Purse, proof: Proof | None) -> bool | None:
+    def _was_paid(self, session: Session, proof: Proof | None, purse: Purse) -> bool | None:
         """None where the card has moved on too far to tell."""
         seq, terminal_id = session.evidence["offline_seq"], unhexed(session, "terminal_id")
         if proof is None and purse.init_purchase(0, terminal_id).offline_seq <= seq:
             return False
         kind, when = self._cards.purse.purchase_type, unhexed(session, "when")
         purchases = [entry for entry in read_log(purse) if entry.type == kind]
-        if any((entry.terminal_id, entry.when) == (terminal_id, when) for entry in purchases):
+        # A clock that was set back can give an earlier purchase the same time.
+        since = (entry for entry in purchases if entry.seq >= seq)
+        if any((entry.terminal_id, entry.when) == (terminal_id, when) for entry in since):
             return True
         return False if any(entry.seq <= seq + 1 for entry in purchases) else None
 

@@ -1,16 +1,20 @@
 """What the two ways to pay from a purse card have in common."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from chargecard.cards.errors import NotGenuine, StatusError
 from chargecard.cards.purse import Purse
-from chargecard.cards.results import CardInfo, LogEntry
+from chargecard.cards.results import CardInfo, LockProof, LogEntry
 from chargecard.service.hardware import OpenSam
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.base import Holder, Till
 
+T = TypeVar("T")
+
 WRONG_MAC = 0x9302
+NOT_AUTHORISED = 0x6982
 _UNKNOWN_KEY = (0x9403, 0x6A88)
 _REFUSALS = {
     WRONG_MAC: Refusal.FORGED_CARD,
@@ -58,13 +62,33 @@ def asking_sam(till: Till, slot: int) -> Iterator[None]:
 
 def ready_sam(till: Till, holder: Holder, connector: int) -> tuple[OpenSam, bytes]:
     """A SAM that is free for this card, and the card's diversification factors."""
+    chip = till.hardware.sam(till.claim_sam(connector))
+    return chip, _introduce(till, holder, chip)
+
+
+def read_lock_proof(till: Till, holder: Holder) -> LockProof | None:
+    return ask_card(till, holder, Purse.lock_proof)
+
+
+def ask_card(till: Till, holder: Holder, question: Callable[[Purse], T]) -> T:
+    """For what some cards answer only after mutual authentication."""
+    purse, _ = purse_of(holder)
+    try:
+        return question(purse)
+    except StatusError as error:
+        if error.status != NOT_AUTHORISED or not till.settings.cards.purse.mutual_authentication:
+            raise
+    _introduce(till, holder, till.hardware.sam(till.hardware.slot_for(1)))
+    return question(purse)
+
+
+def _introduce(till: Till, holder: Holder, chip: OpenSam) -> bytes:
     purse, info = purse_of(holder)
     profile = till.settings.cards.purse
-    chip = till.hardware.sam(till.claim_sam(connector))
     factors = profile.factors(info.serial, info.issuer)
     if profile.mutual_authentication:
         chip.sam.authenticate(purse, factors=factors, random=till.random(8))
-    return chip, factors
+    return factors
 
 
 def read_log(purse: Purse) -> list[LogEntry]:

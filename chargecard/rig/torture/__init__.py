@@ -1,0 +1,1 @@
+"""Seeded fault runs and fault sweeps of the real service, checked by an independent auditor."""

@@ -1,0 +1,226 @@
+"""The auditor's eyes: what really happened to the cards, the SAMs and the energy.
+
+Nothing here or in `audit` comes from `chargecard.service` or `billing`. The ledger is read as a
+plain SQLite file, and the cards through their own memory.
+"""
+
+import json
+import sqlite3
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from chargecard.cards.mifare import SoftwareKeys, ValueCard
+from chargecard.cards.profile import MifareProfile
+from chargecard.sim.bay import Bay, Operation
+from chargecard.sim.builtin import TEST_KEYS, DirectBlocks
+from chargecard.sim.faults import FaultKind, Faults
+from chargecard.sim.mifare import MifareClassic
+from chargecard.sim.purse import VirtualPurse
+
+AnyCard = VirtualPurse | MifareClassic
+Body = dict[str, Any]
+
+_OK = b"\x90\x00"
+_LOCK, _DEBIT, _PURCHASE = "e07c", "e07e", "8054"
+_QUESTIONS = ("e0ca00", "805a")
+_MIFARE = MifareProfile()
+
+
+class Violation(Exception):
+    """The promise was broken."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise Violation(message)
+
+
+def value_card(card: MifareClassic) -> ValueCard:
+    return ValueCard(DirectBlocks(card), card.uid, SoftwareKeys(TEST_KEYS, _MIFARE), _MIFARE)
+
+
+def number_of(card: AnyCard) -> str:
+    return card.number if isinstance(card, VirtualPurse) else card.uid.hex().upper()
+
+
+@dataclass
+class Watched:
+    """One genuine card that holds money. Amounts are in fen."""
+
+    card: AnyCard
+    balance: int = 0
+    locked: bool = False
+    debits: list[int] = field(default_factory=list)  # what the pile took
+    tacs: set[str] = field(default_factory=set)
+    mac2s: dict[int, bytes] = field(default_factory=dict)  # of purchases, by counter
+    uses_elsewhere: int = 0
+
+    def look(self) -> int:
+        """Read the card's memory. Returns how far the balance has fallen since the last look."""
+        before = self.balance
+        if isinstance(self.card, VirtualPurse):
+            self.balance, self.locked = self.card.balance, self.card.locked
+        else:
+            twin = MifareClassic(self.card.uid)  # reading the card itself would change its state
+            twin.blocks = self.card.blocks
+            record = value_card(twin).read()
+            self.balance, self.locked = record.balance, record.locked
+        return before - self.balance
+
+
+@dataclass
+class SamLock:
+    apdu: bytes
+    certified: bool = False
+    rivalled: bool = False  # another card has asked for the pile since
+    lost: str | None = None  # the fault that took it from the SAM
+
+
+@dataclass
+class Supply:
+    """The energy that one session really got."""
+
+    car: int
+    start_dwh: int
+    dwh: int = 0
+    readings: list[tuple[int, int]] = field(default_factory=list)  # wall ms and meter, as sent
+
+
+class Witness:
+    def __init__(self, bay: Bay, faults: Faults, ledger: Path) -> None:
+        self.db = sqlite3.connect(ledger, isolation_level=None, check_same_thread=False)
+        self.cards: dict[str, Watched] = {}
+        self.forgeries: set[str] = set()
+        self.authorised: set[str] = set()  # account cards that the operator has accepted
+        self.supplies: dict[str, Supply] = {}
+        self.disturbed: set[str] = set()
+        self.clock_stepped: set[str] = set()
+        self.unlocked: dict[str, int] = {}  # what the service desk took, by session
+        self.sam_locks: dict[str, SamLock] = {}  # by time, card counter and card, in hex
+        self._faults = faults
+        self._in_slot: dict[int | None, SamLock] = {}
+        self._certified: set[bytes] = set()
+        self._written: Watched | None = None
+        self._unasked: str | None = None  # the card whose last debit has not been asked about
+        self._repeats = self._losses = 0
+        bay.before.append(self._before)
+        bay.after.append(self._after)
+
+    def watch(self, card: AnyCard) -> None:
+        watched = self.cards[number_of(card)] = Watched(card)
+        watched.look()
+
+    def open_sessions(self, card: str | None = None) -> list[Body]:
+        query = "SELECT body FROM sessions WHERE is_open = 1 AND card = coalesce(?, card)"
+        bodies = [json.loads(body) for (body,) in self.db.execute(query, (card,))]
+        return sorted(bodies, key=lambda body: body["id"])
+
+    def catch_up(self) -> None:
+        """A Mifare write is judged only afterwards, since it may have been torn."""
+        if watched := self._written:
+            self._written = None
+            self._note_debit(watched)
+
+    def supply(self, session: str, car: int, meter_dwh: int) -> Supply:
+        """The controller has been told that it may deliver for this session."""
+        if session not in self.supplies:
+            self._require_proof(session)
+        supply = self.supplies.setdefault(session, Supply(car, meter_dwh))
+        require(supply.car == car, f"session {session} authorised energy for a second car")
+        return supply
+
+    def disturb(self, *, clock: bool = False) -> None:
+        """A crash, ledger fault, stale request or clock step: readings may count differently."""
+        query = "SELECT id FROM sessions WHERE is_open = 1 AND state IN (?, ?, ?)"
+        for (name,) in self.db.execute(query, ("locking", "charging", "stopping")).fetchall():
+            self.disturbed.add(name)
+            if clock:
+                self.clock_stepped.add(name)
+
+    def _require_proof(self, session: str) -> None:
+        self.catch_up()
+        row = self.db.execute("SELECT body FROM sessions WHERE id = ?", (session,)).fetchone()
+        body = json.loads(row[0]) if row else {}
+        require(body.get("state") == "charging", f"energy for {session}, not stored as charging")
+        watched = self.cards.get(body["card"])
+        if body["scheme"] == "account":
+            proven = body["card"] in self.authorised
+        elif watched is None:
+            proven = False
+        elif isinstance(watched.card, MifareClassic):
+            proven = watched.locked
+        elif body["scheme"] == "prepay":
+            proven = watched.mac2s.get(body["evidence"]["offline_seq"]) in self._certified
+        else:
+            grey = watched.card.memory.grey
+            proven = grey is not None and watched.locked and grey.proof[:4] in self._certified
+        require(proven, f"energy for session {session} with no confirmed lock or authorisation")
+
+    def _before(self, operation: Operation) -> None:
+        card = operation.chip
+        if operation.name != "write":
+            self.catch_up()
+        elif (
+            isinstance(card, MifareClassic) and card.blocks[operation.block or 0] != operation.data
+        ):
+            self._written = self._changed(card, "locking", "settling")
+
+    def _after(self, operation: Operation) -> None:
+        if operation.target == "sam":
+            self._after_sam(operation)
+        elif isinstance(operation.chip, VirtualPurse) and operation.name == "apdu":
+            self._after_purse(operation.chip, operation.data[:3].hex(), operation.answer)
+
+    def _after_purse(self, card: VirtualPurse, command: str, answer: bytes) -> None:
+        for lock in self._in_slot.values():
+            lock.rivalled |= card.memory.serial[-8:] not in lock.apdu
+        if command.startswith(_QUESTIONS) and self._unasked == card.number:
+            self._unasked = None
+        if card.number in self.forgeries or not command.startswith((_LOCK, _DEBIT, _PURCHASE)):
+            return
+        if command.startswith(_DEBIT):
+            if self._unasked == card.number:
+                self._repeats += 1
+                by_line = self._repeats <= self._faults.fired[FaultKind.COMMAND_REPEATED]
+                require(by_line, f"a debit was sent to card {card.number} again, blindly")
+            self._unasked = card.number
+        if answer.endswith(_OK):
+            watched = self._changed(card, "settling" if command.startswith(_DEBIT) else "locking")
+            watched.tacs.add(answer[:4].hex().upper())
+            if command.startswith(_PURCHASE):
+                watched.mac2s[card.memory.offline_seq - 1] = answer[4:8]
+            self._note_debit(watched)
+
+    def _after_sam(self, operation: Operation) -> None:
+        apdu, held = operation.data, self._in_slot.get(operation.slot)
+        if self._losses != self._faults.fired[FaultKind.SAM_LOSES_LOCK]:
+            self._losses = self._faults.fired[FaultKind.SAM_LOSES_LOCK]
+            if held:
+                held.lost = held.lost or "sam_lost_lock"
+        if not operation.answer.endswith(_OK):
+            return
+        command = apdu[:2].hex()
+        if command == "e040" and held and held.apdu == apdu:
+            if self._faults.fired[FaultKind.COMMAND_REPEATED]:
+                held.lost = "sam_command_doubled"
+        elif command == "e040":
+            name = (apdu[16:23] + apdu[9:11] + apdu[25:33]).hex().upper()
+            self.sam_locks[name] = self._in_slot[operation.slot] = SamLock(apdu)
+        elif command in ("e042", "8072"):
+            self._certified.add(apdu[5:9])
+            if held and command == "e042":
+                held.certified = True
+
+    def _changed(self, card: AnyCard, *intents: str) -> Watched:
+        number = number_of(card)
+        watched = self.cards.get(number)
+        if watched is None or watched.card is not card:
+            raise Violation(f"the pile wrote to a copy of card {number}")
+        stored = any(body["state"] in intents for body in self.open_sessions(number))
+        require(stored, f"card {number} was changed with no stored intent")
+        return watched
+
+    def _note_debit(self, watched: Watched) -> None:
+        if fallen := watched.look():
+            watched.debits.append(fallen)

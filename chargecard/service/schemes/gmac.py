@@ -1,0 +1,91 @@
+"""Gets a finished session's GMAC from the SAM, which frees the SAM for the next driver.
+
+Three wrong GMACs block a card for good, and a lost reply hides whether one was wrong. So a GMAC
+counts as checked only once the SAM has given it twice alike.
+"""
+
+from contextlib import suppress
+
+from billing.session import Session, State
+from chargecard.cards.errors import StatusError
+from chargecard.cards.results import DebitGrant
+from chargecard.cards.sam import Sam
+from chargecard.service.hardware import SamTrouble
+from chargecard.service.schemes.base import Till, hexed, unhexed, units
+
+_READS = 3
+
+
+class Gmacs:
+    def __init__(self, till: Till) -> None:
+        self._hardware = till.hardware
+        self._book = till.book
+        # The SAM's latest answer, for each session whose GMAC it may have made already.
+        self._heard: dict[str, DebitGrant | None] = {
+            each.id: None for each in till.book.live() if each.state is State.UNSETTLED
+        }
+
+    def fetch(self, session: Session, slot: int) -> None:
+        """Ends with the GMAC stored or the session in `needs_unlock`, unless it raises."""
+        if not self._book.is_stored(session):
+            # The SAM signs one amount only, so that amount must be durable first.
+            session = self._book.commit(session)
+        checked = False
+        # The second round is in case the SAM had only lost its place, not its lock.
+        for again, get_sam in enumerate((self._hardware.sam, self._hardware.reopen)):
+            chip = get_sam(slot)
+            if chip.terminal_id != unhexed(session, "terminal_id"):
+                break
+            if again and not session.confirmed and "mac2" in session.evidence:
+                # The refusal that ended the session may have been another command's.
+                with suppress(StatusError):
+                    chip.sam.certify_lock(unhexed(session, "mac2"))
+            if checked := self._ask(session, chip.sam):
+                break
+        if grant := self._heard.pop(session.id, None):
+            evidence = hexed(gmac=grant.gmac, sam_tac=grant.sam_tac) | {"slot": slot}
+            flag = None if checked else "gmac_unchecked"
+            self._book.record(session, sam=None, evidence=evidence, flag=flag)
+        else:
+            self._book.record(session, State.NEEDS_UNLOCK, sam=None, flag="sam_lost_lock")
+
+    def mend(self, session: Session) -> bool:
+        """Whether the SAM, asked again, gives another GMAC: the first was damaged on its way."""
+        if "slot" not in session.evidence or "gmac_mended" in session.flags:
+            return False
+        sam = self._hardware.sam(session.evidence["slot"]).sam
+        grant = _last_grant(session, sam)
+        if grant is None or grant.gmac == unhexed(session, "gmac"):
+            return False
+        if grant != _last_grant(session, sam):
+            raise SamTrouble("the SAM gives a different GMAC each time")
+        self._book.record(session, flag="gmac_mended", evidence=hexed(gmac=grant.gmac))
+        return True
+
+    def _ask(self, session: Session, sam: Sam) -> bool:
+        """Whether the grant now in `_heard` has come twice."""
+        heard = self._heard
+        if session.id in heard and not heard[session.id]:
+            heard[session.id] = _last_grant(session, sam)
+        if not heard.setdefault(session.id, None):
+            try:
+                heard[session.id] = sam.grant_debit(
+                    serial=bytes.fromhex(session.card),
+                    offline_seq=session.evidence["offline_seq"],
+                    amount=units(session),
+                )
+            except StatusError:
+                return False
+        for _ in range(_READS):
+            grant = _last_grant(session, sam)
+            if grant is None or grant == heard[session.id]:
+                return grant is not None
+            heard[session.id] = grant
+        return False
+
+
+def _last_grant(session: Session, sam: Sam) -> DebitGrant | None:
+    try:
+        return sam.last_grant(session.evidence["terminal_seq"])
+    except StatusError:
+        return None
