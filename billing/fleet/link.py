@@ -96,7 +96,7 @@ def connect(url: str) -> Iterator[Link]:
         raise InputError(NO_DRIVER) from None
 
     parsed = parse_url(url)
-    options = _LIVENESS | connect_options(parsed)
+    options: dict[str, Any] = _LIVENESS | connect_options(parsed)
     try:
         with psycopg.connect(autocommit=True, **options) as connection:
             yield Link(connection)
