@@ -8,7 +8,7 @@ import atheris
 
 from fuzz.seeds import SEEDS
 
-DEFAULTS = ["-max_total_time=30", "-max_len=1024", "-len_control=0", "-timeout=20", "-seed=1"]
+DEFAULTS = ["-max_total_time=30", "-max_len=1024", "-timeout=20", "-seed=1"]
 
 
 def main() -> None:

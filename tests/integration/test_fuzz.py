@@ -1,5 +1,7 @@
 """The fuzz targets still run, and what fuzzing has found stays mended."""
 
+import json
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -40,3 +42,47 @@ def test_the_schema_offers_no_null_event_id(site):
     assert (header["schema"]["type"], header["schema"]["minimum"]) == ("integer", 0)
     assert site.http.get("/v1/events?after=-1").status_code == 422
     assert site.http.get("/v1/events", headers={"Last-Event-ID": "9" * 20}).status_code == 422
+
+
+def with_each_part_replaced(document, value):
+    yield value
+    if isinstance(document, dict):
+        for key, part in document.items():
+            yield from ({**document, key: each} for each in with_each_part_replaced(part, value))
+    elif isinstance(document, list):
+        yield from ([each] for each in with_each_part_replaced(document[0], value))
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        None,
+        True,
+        -1,
+        10**30,
+        1.5,
+        float("nan"),
+        "",
+        "\0",
+        "\ud800",
+        "9999-12-31",
+        [],
+        [[]],
+        {"": {}},
+    ],
+    ids=ascii,
+)
+def test_a_tariff_with_any_part_replaced_is_taken_or_refused(site, value):
+    """The schema calls a tariff any object, so schemathesis seldom gets past its first key."""
+    periods = [{"from": "08:00", "band": "peak"}]
+    tariff = {
+        "timezone": "Asia/Shanghai",
+        "bands": {"peak": {"electricity": "1.0", "service": "0.8"}},
+        "periods": periods,
+        "schedules": [{"months": [7], "weekdays": ["sat"], "periods": periods}],
+        "changes": [{"from": "2099-01-01", "bands": {"peak": {"service": "0.9"}}}],
+    }
+    assert site.http.put("/v1/tariff", json=tariff).status_code == 200
+    for document in with_each_part_replaced(tariff, value):
+        answer = site.http.put("/v1/tariff", content=json.dumps(document))
+        assert answer.status_code in (200, 422), document
