@@ -13,13 +13,13 @@ from billing.ledger.store import Ledger
 from chargecard.diagnose import pile_checks, remote
 from chargecard.diagnose.card_reading import CardFacts
 from chargecard.diagnose.card_story import Witness
-from chargecard.diagnose.examination import Examination, examine
+from chargecard.diagnose.examination import DEFAULT_CARDS, Examination, examine
 from chargecard.diagnose.findings import Finding, Stop, found
-from chargecard.diagnose.ports import is_pcsc_name, list_ports
+from chargecard.diagnose.ports import is_pcsc_name, list_ports, rivals
 from chargecard.errors import UsageError
 from chargecard.readers.contract import ReaderConfig, Wiring
 from chargecard.readers.registry import check_reader
-from chargecard.settings import CardSettings, Settings
+from chargecard.settings import Settings
 
 _KEPT_EVENTS, _KEPT_SESSIONS = 300, 50
 
@@ -41,7 +41,7 @@ def diagnose_port(port: str | None, wiring: Wiring) -> Report:
     expected = ReaderConfig(port, "pcsc" if is_pcsc_name(port) else "dcp")
     seen = examine(expected, None, None, wiring)
     now_ms = wiring.clock.wall_ms()
-    witness = Witness(CardSettings(), None, now_ms, datetime.now().astimezone().tzinfo or UTC)
+    witness = Witness(DEFAULT_CARDS, None, now_ms, datetime.now().astimezone().tzinfo or UTC)
     return Report([*seen.findings, *_cards(witness, seen.card, None)], seen.frames)
 
 
@@ -97,7 +97,11 @@ def _examine(
             token = read_token(settings.api.token_file)
         except UsageError as error:
             return Examination([found("service_token_unread", detail=error)])
-        return remote.ask_service(settings.api, token)
+        seen = remote.ask_service(settings.api, token)
+        if others := rivals(expected.port):
+            rest = (finding for finding in seen.findings if finding.code != "port_busy")
+            seen.findings = [*others, *rest]
+        return seen
     expected = replace(expected, port=port or expected.port)
     try:
         check_reader(expected)

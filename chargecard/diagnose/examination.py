@@ -15,6 +15,7 @@ from chargecard.readers.pcsc.driver import PcscReader
 from chargecard.settings import CardSettings, Settings
 from dcp_protocol.trace import TraceEvent
 
+DEFAULT_CARDS = CardSettings.model_validate({})
 _KEPT_FRAMES = 400
 _CARD_WAIT_MS = 700  # long enough for a SAM8 to look for both types
 
@@ -63,7 +64,7 @@ def examine(
 def _sams_and_card(
     reader: Reader, settings: Settings | None, locked: Collection[int] | None, result: Examination
 ) -> None:
-    cards = settings.cards if settings else CardSettings()
+    cards = settings.cards if settings else DEFAULT_CARDS
     needed = checks.needed_slots(settings)
     # Where a reader cannot tell whether a SAM has power, powering it may be a reset.
     blind = isinstance(reader, PcscReader) and reader.switches_sams

@@ -58,6 +58,16 @@ def require_free(port: str, clock: Clock) -> None:
             raise Stop(code, port=port, program=name, pid=int(process.name))
 
 
+def rivals(port: str) -> list[Finding]:
+    """The programs that have the service's port open too."""
+    names = {int(process.name): _name(process) for process in _holders(port)}
+    return [
+        found("port_shared", port=port, program=name, pid=pid)
+        for pid, name in names.items()
+        if name != _SERVICE
+    ]
+
+
 def open_port(port: str, baud: int, wiring: Wiring) -> Port:
     try:
         return (wiring.open_port or SerialPort.open)(port, baud)

@@ -31,7 +31,7 @@ from dcp_protocol.recorder import Recorder
 # The rate at which a reader starts, for the drivers that try only that and the configured one.
 START_BAUDS = {"dcp": dcp.DEFAULT_BAUD, "sam8": sam8.DEFAULT_BAUD}
 
-_QUICK_S, _PATIENT_S, _LAST_S, _ADDRESS_S = 0.1, 0.5, 1.0, 0.0
+_QUICK_S, _PATIENT_S, _LAST_S, _ADDRESS_S = 0.06, 0.4, 1.0, 0.0
 _EXCHANGE_BITS = 600  # the longest query and its answer
 _MOST_HEARD = 1024
 

@@ -49,7 +49,11 @@ def test_field_case_9_the_doctor_names_the_service_or_asks_it(cli, tmp_path, emu
         assert service.token not in bundle.read_text() + asked.out
 
         (tmp_path / "api.token").write_text("another")
-        assert "service_token_wrong" in found_by(cli("doctor", "--config", settings, "--json"))
+        rival = os.open(emulator, os.O_RDONLY | os.O_NOCTTY)
+        findings = found_by(cli("doctor", "--config", settings, "--json"))
+        os.close(rival)
+        assert "service_token_wrong" in findings
+        assert findings["port_shared"]["pid"] == os.getpid()
 
 
 def test_field_case_9_nothing_is_sent_on_a_port_that_a_program_holds_without_a_lock(cli):

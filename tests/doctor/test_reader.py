@@ -146,7 +146,7 @@ def test_each_family_ignores_the_queries_of_the_others(driver):
 def test_a_silent_port_is_diagnosed_within_15_seconds():
     wires = Wires(lambda data: b"")
     assert codes(wires.diagnose()) == ["reader_silent"]
-    assert wires.clock.monotonic() < 10  # leaves time to start, and to watch for the service
+    assert wires.clock.monotonic() < 8  # leaves time to start, and to watch for the service
 
 
 def test_tx_joined_to_rx():
