@@ -35,8 +35,12 @@ periods = [{ from = "00:00", band = "peak" }, { from = "11:00", band = "valley" 
 KINDS = {
     **dict.fromkeys(["paid", "void", "lost", "unlocked", "owing", "torn_debit"], "purse"),
     **dict.fromkeys(["running", "torn_lock", "torn_load"], "purse"),
-    **{"low": "purse-low", "prepaid": "purse-prepay", "stranger": "purse-locked"},
-    **{"issued": "m1-blank", "account": "m1-blank", "stopping": "m1-value"},
+    "low": "purse-low",
+    "prepaid": "purse-prepay",
+    "stranger": "purse-locked",
+    "issued": "m1-blank",
+    "account": "m1-blank",
+    "stopping": "m1-value",
 }
 
 
@@ -62,7 +66,7 @@ def write_fixture(folder):
             "cards": {number(card): card.dump() for card in cards.values()},
             "sams": {slot: sam.dump() for slot, sam in site.bay.sams.items()},
         }
-        expected = views(ledger) | {"report": desk.audit().view()}
+        expected = views(ledger)
     with closing(sqlite3.connect(folder / "ledger.db")) as connection:
         connection.execute("VACUUM")
     for name, value in (("world", world), ("expected", expected)):
@@ -70,8 +74,11 @@ def write_fixture(folder):
 
 
 def views(ledger):
-    sessions = ledger.sessions(1000).sessions
+    """What must never change. Making them also verifies the ledger, with its TACs."""
+    sessions, report = ledger.sessions(1000).sessions, Counter(ledger).audit().view()
+    counted = ("entries", "sessions", "movements", "tacs_checked", "heads")
     return {
+        "verified": {name: report[name] for name in counted},
         "sessions": [each.view() for each in sessions],
         "lists": [stored.row._asdict() for stored in find_rows(ledger, 1000)],
         "counters": {each.card: ledger.counter(each.card) for each in sessions},

@@ -46,9 +46,9 @@ def test_it_opens_verifies_and_lists_the_same_values(folder):
     entries = sql(folder / "ledger.db", "SELECT pile, seq, at_ms, kind, body, hash FROM entries")
     assert {"session", "movement", "tariff", "stop_conflict"} <= {entry[3] for entry in entries}
     with Ledger.open(f"sqlite:///{folder}/ledger.db", "P0001", create=False) as ledger:
-        report = Counter(ledger).audit()
-        assert report.tacs_checked >= 4
-        assert_holds(views(ledger) | {"report": report.view()}, read(folder, "expected"))
+        shown = views(ledger)
+    assert shown["verified"]["tacs_checked"] >= 4
+    assert_holds(shown, read(folder, "expected"))
 
 
 def test_its_open_sessions_and_torn_top_up_still_settle(folder):

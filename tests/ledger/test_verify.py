@@ -205,7 +205,7 @@ def test_a_postgresql_ledger_of_two_piles_shows_a_lock_paid_at_both(path, monkey
                     rows = source.execute(table.select()).mappings()
                     target.execute(insert(table), [dict(row) for row in rows])
             (owing,) = pile.sessions(state=State.UNSETTLED).sessions
-            paid = next(each for each in pile.sessions().sessions if each.tac)
+            paid = next(each for each in pile.sessions().sessions if each.tac and each.debited)
             tacs = expected_tacs(TEST_KEYS, PurseProfile())
             collect(central, owing)
             report = verify(central.database, expected_tac=tacs)
