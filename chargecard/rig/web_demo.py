@@ -15,6 +15,7 @@ from fastapi import APIRouter
 from billing.session import State
 from chargecard.api.app import create_app
 from chargecard.api.server import Server, listen
+from chargecard.errors import Failure
 from chargecard.rig.demo import ZONE
 from chargecard.rig.simulated import SimulatedPile
 from chargecard.service.refusals import RequestRefused
@@ -175,7 +176,10 @@ def serve_demo(folder: Path, driver: str, http_port: int, announce: Callable[[st
         rig = SimulatedPile(folder, settings=settings, tariff=_BANDS + _PERIODS, bench=bench)
         stack.enter_context(rig)
         rig.host.listeners.remove(rig.events.extend)  # it would grow without end
-        listener = stack.enter_context(listen(rig.settings.api))
+        try:
+            listener = stack.enter_context(listen(rig.settings.api))
+        except Failure as error:
+            raise Failure(str(error).replace("api.listen", "--http-port")) from None
         forecourt = _Forecourt(rig, clock)
         server = Server(rig.host, create_app(rig.host, token, demo=_routes(forecourt)))
         ticker = threading.Thread(target=forecourt.run, args=[stopping], name="forecourt")

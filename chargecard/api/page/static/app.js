@@ -73,7 +73,9 @@ function absorb({ reset, sessions, events = [], exchanges = [], ...pile }) {
 function draw() {
   const pile = known?.pile;
   const offline = token !== null && link === "offline";
-  document.title = [offline && say("offline"), pile?.pile, "chargecard"].filter(Boolean).join(" · ");
+  document.title = [offline && say("offline"), pile?.pile, "chargecard"]
+    .filter(Boolean)
+    .join(" · ");
   document.body.dataset.link = token === null ? "none" : link;
   byId("sign-in").hidden = token !== null;
   byId("sign-out").hidden = token === null;
@@ -128,7 +130,8 @@ function takeFragmentToken() {
 function useLanguage(tag) {
   setLanguage(tag);
   document.documentElement.lang = language;
-  for (const node of document.querySelectorAll("[data-text]")) setText(node, say(node.dataset.text));
+  for (const node of document.querySelectorAll("[data-text]"))
+    setText(node, say(node.dataset.text));
   setText(byId("language"), say("otherLanguage"));
   byId("language").lang = language === "en" ? "zh-CN" : "en";
   draw();

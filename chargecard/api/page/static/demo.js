@@ -29,7 +29,10 @@ export async function startDemo(request) {
       el(
         "div.groups",
         group(say("demoCars"), connectors.map(plugButton)),
-        group(say("demoCards"), kinds.map((kind) => button(`tap/${kind}`, word("card", kind)))),
+        group(
+          say("demoCards"),
+          kinds.map((kind) => button(`tap/${kind}`, word("card", kind))),
+        ),
       ),
       el("p.bad", { role: "alert" }, failed && say("demoFailed")),
     );

@@ -25,7 +25,10 @@ export function setText(node, text) {
 /** A description list of those `[name, value]` pairs that have a value. */
 export function facts(pairs) {
   const known = pairs.filter(([, value]) => value !== null && value !== undefined && value !== "");
-  return el("dl", known.map(([name, value]) => [el("dt", name), el("dd", value)]));
+  return el(
+    "dl",
+    known.map(([name, value]) => [el("dt", name), el("dd", value)]),
+  );
 }
 
 /** Make `node` like `model` in place, so that focus, selection and open details survive. */

@@ -38,7 +38,7 @@ function sessionDetails({ energy_wh: energy, amount, reason }) {
 }
 
 function fieldText([name, value]) {
-  if (name === "reason" || value === null) return value;
+  if (value === null) return null;
   return `${word("field", name)} ${typeof value === "object" ? JSON.stringify(value) : value}`;
 }
 
@@ -64,14 +64,20 @@ function exchangeRow({ at, last_at: lastAt, count, took_ms: tookMs, frames }) {
           el("b", first.fields.instruction ?? first.name),
           first.fields.target && el("small", ` ${first.fields.target}`),
           " ",
-          el(faulty ? "span.bad" : "span.quiet", `→ ${problem ?? (answered ? result : say("noReply"))}`),
+          el(
+            faulty ? "span.bad" : "span.quiet",
+            `→ ${problem ?? (answered ? result : say("noReply"))}`,
+          ),
         ),
         count > 1 && el("span.badge.plain", `×${count}`),
       ),
       el(
         "div.decoded",
         frames.map(frameDetails),
-        el("p.quiet", joined([answered && `${tookMs} ms`, count > 1 && say("repeated", count, time(lastAt))])),
+        el(
+          "p.quiet",
+          joined([answered && `${tookMs} ms`, count > 1 && say("repeated", count, time(lastAt))]),
+        ),
       ),
     ),
   );

@@ -35,10 +35,16 @@ function row(session) {
     el(
       "button.session",
       { type: "button", "data-session": session.id, "aria-haspopup": "dialog" },
-      el("span", el("code", session.card), " ", stateBadge(session.state)),
-      el("b", yuan(session.amount)),
-      el("small", `${dateTime(session.started_at)} · ${say("connector", session.connector)}`),
-      el("small", `${kwh(session.energy_wh)} kWh`),
+      el("span.heading", el("code", session.card), stateBadge(session.state)),
+      el(
+        "span.heading",
+        el(
+          "small",
+          dateTime(session.started_at).slice(0, -3),
+          el("span.connector", ` · ${say("connector", session.connector)}`),
+        ),
+        el("span", el("small", `${kwh(session.energy_wh)} kWh · `), el("b", yuan(session.amount))),
+      ),
     ),
   );
 }
@@ -88,7 +94,13 @@ function bill(lines) {
     );
   return el(
     "table",
-    el("thead", el("tr", titles.map((title) => el("th", { scope: "col" }, title)))),
+    el(
+      "thead",
+      el(
+        "tr",
+        titles.map((title) => el("th", { scope: "col" }, title)),
+      ),
+    ),
     el("tbody", lines.map(draw)),
   );
 }

@@ -43,7 +43,10 @@ export function drawConnectors(pile) {
       el(
         "div.heading",
         el("h3", say("connector", connector.connector)),
-        el(`span.badge.${tone}`, session ? word("state", session.state) : word("status", connector.status)),
+        el(
+          `span.badge.${tone}`,
+          session ? word("state", session.state) : word("status", connector.status),
+        ),
       ),
       el(
         "p.figures",
@@ -65,7 +68,7 @@ export function drawEnergy(pile, sessionCount) {
     bands.set(each.band, { energy_wh: 0, ...bands.get(each.band), ...each });
   }
   const rows = [...bands.values()];
-  const most = Math.max(1, ...rows.map((row) => row.energy_wh));
+  const totalWh = rows.reduce((sum, row) => sum + row.energy_wh, 0);
   const draw = (row) => {
     const rank = rows.indexOf(row) / Math.max(1, pile.prices.length - 1);
     return el(
@@ -81,7 +84,7 @@ export function drawEnergy(pile, sessionCount) {
         el("b", `${kwh(row.energy_wh)} kWh`),
       ),
       el(`progress.shade-${row.price ? Math.round(rank * 4) : "old"}`, {
-        max: most,
+        max: totalWh || 1,
         value: row.energy_wh,
         "aria-hidden": true,
       }),
