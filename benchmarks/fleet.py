@@ -6,7 +6,6 @@ Run it from the checkout: python -m benchmarks.fleet [--piles 1000] [--json]
 import argparse
 import json
 import random
-import shutil
 import statistics
 import tempfile
 import threading
@@ -39,10 +38,8 @@ def storm(fleet, piles, sessions, restarts, seed=1):
     """Each pile charges and syncs twice. The totals to expect come from no ledger."""
     names = [f"P{number:05}" for number in range(piles)]
     expected = {name: Counter() for name in names}
-    template = fleet.folder / "empty.db"
-    Ledger.open(f"sqlite:///{template}", "-").close()
     for name in names:
-        shutil.copy(template, fleet.enrol(name).with_name("ledger.db"))
+        fleet.enrol(name)
     dice, server_up = random.Random(seed), threading.Event()
 
     def budget():

@@ -143,9 +143,9 @@ DECLARE
     debt feed_items := (SELECT f FROM feed_items f WHERE feed = 'debts' AND key = held);
     -- Other piles are told what they need to debit the card, and nothing of the charge.
     told jsonb := s - ARRAY['usage', 'bill', 'funds', 'group', 'reason', 'stop_dwh', 'flags'];
-    -- Three wrong GMACs block a card, so one that it has refused is offered no more. The debt
-    -- stays without it, to tell a desk the amount.
-    refused boolean := s ->> 'state' = 'needs_unlock';
+    -- Three wrong GMACs block a card, so one that was refused or is in doubt is not offered. The
+    -- debt goes out without it, to tell a desk the amount.
+    doubted boolean := s ->> 'state' = 'needs_unlock' OR s @> '{"flags": ["gmac_unchecked"]}';
     gmac text[] := '{evidence,gmac}';
 BEGIN
     IF s ->> 'state' = 'settled' THEN
@@ -162,7 +162,7 @@ BEGIN
             PERFORM fleet_withdraw_debt(held);
         END IF;
     ELSIF evidence ? 'collects' THEN
-        IF refused AND NOT debt.removed THEN
+        IF doubted AND NOT debt.removed THEN
             PERFORM fleet_publish('debts', held, (debt.body::jsonb #- gmac)::text);
         END IF;
     ELSIF held IS NOT NULL AND s ->> 'state' IN ('unsettled', 'settling', 'needs_unlock')
@@ -171,7 +171,7 @@ BEGIN
         AND (debt.key IS NULL OR debt.body::jsonb ->> 'pile' = me)
         AND NOT EXISTS (SELECT FROM releases WHERE lock = held)
     THEN
-        IF refused OR (debt.key IS NOT NULL AND debt.body::jsonb #> gmac IS NULL) THEN
+        IF doubted OR (debt.key IS NOT NULL AND debt.body::jsonb #> gmac IS NULL) THEN
             told := told #- gmac;
         END IF;
         PERFORM fleet_publish('debts', held, told::text);
@@ -309,13 +309,14 @@ BEGIN
     )), 'hex');
     IF sound < cardinality(hashes) THEN
         PERFORM fleet_alarm(me, 'broken_chain', after + sound + 1);
+    ELSE
+        UPDATE piles SET may_recover = false WHERE id = me AND may_recover;
     END IF;
     INSERT INTO entries
     SELECT me, after + n, at_ms, kind, body, hash
     FROM unnest(times, kinds, bodies, hashes) WITH ORDINALITY AS e (at_ms, kind, body, hash, n)
     WHERE n <= sound;
     PERFORM fleet_derive(me, after);
-    UPDATE piles SET may_recover = false WHERE id = me AND may_recover;
     RETURN after + sound;
 END $$;
 

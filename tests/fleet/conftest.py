@@ -27,7 +27,7 @@ def cluster():
 def database(cluster):
     name = f"fleet{next(_numbers)}"
     with cluster.connect() as server:
-        server.execute(f"CREATE DATABASE {name} OWNER operator STRATEGY file_copy")
+        server.execute(f"CREATE DATABASE {name} OWNER operator")
     yield name
     with cluster.connect() as server:
         server.execute(f"DROP DATABASE {name} WITH (FORCE)")

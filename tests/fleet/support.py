@@ -3,10 +3,13 @@
 import json
 import selectors
 import socket
+import tempfile
 import threading
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from decimal import Decimal
+from functools import cache
+from pathlib import Path
 
 from billing.fleet import central
 from billing.fleet.link import connect
@@ -52,9 +55,10 @@ class Fleet(ExitStack):
         return "{url}?password_file={password_file}".format(**self.section(pile, port))
 
     def enrol(self, pile):
-        """Give the pile a role and a folder with its settings. Returns their path."""
+        """Give the pile a role, and a folder with a ledger and settings. Returns the settings."""
         central.add_pile(self.centre.database, pile, PASSWORD)
         (self.folder / pile).mkdir()
+        (self.folder / pile / "ledger.db").write_bytes(_empty_ledger())
         config = self.config_of(pile)
         config.write_text(
             f'pile.id = "{pile}"\nreader.port = "tty"\ntariff.file = "../tariff.toml"\n'
@@ -80,6 +84,13 @@ class Fleet(ExitStack):
     def alarms(self):
         found = central.pile_statuses(self.centre.database)
         return [(each.pile, alarm.kind) for each in found for alarm in each.alarms]
+
+
+@cache
+def _empty_ledger():
+    with tempfile.TemporaryDirectory() as folder:
+        Ledger.open(f"sqlite:///{folder}/empty.db", "-").close()
+        return Path(folder, "empty.db").read_bytes()
 
 
 def chain(ledger, pile=None):

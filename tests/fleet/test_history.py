@@ -108,6 +108,7 @@ def test_a_session_that_only_the_pile_went_on_with_keeps_its_steps(fleet, on_pil
     done = fleet.sync(pile)
     assert (done.alarm, done.synced_to) == ("broken_chain", 4)
     assert on_centre("central", "recover", "A").status == 0
+    assert fleet.sync(pile).alarm == "broken_chain"  # this does not use up the leave to recover
     assert printed(on_pile("sync", "--recover", "--json"))["recovered"]["appended"] == 4
     assert fleet.centre.session(steps[0].id).state is State.SETTLED
 

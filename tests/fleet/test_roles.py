@@ -101,6 +101,15 @@ def test_a_debt_tells_nothing_of_the_charge_and_a_malformed_one_is_left_out(flee
     assert other.debts(odd.card) == origin.debts(sound.card) == []
 
 
+def test_a_gmac_that_was_never_checked_stays_at_its_pile(fleet):
+    origin, other = fleet.ledger("A"), fleet.ledger("B")
+    debt = list(versions("A", 1))[4].changed(flag="gmac_unchecked")
+    store(origin, [debt])
+    fleet.sync(origin)
+    fleet.sync(other)
+    assert ["gmac" in each.evidence for each in other.debts(debt.card)] == [False]
+
+
 def test_nothing_appends_to_the_centre_but_sync(fleet):
     with pytest.raises(InputError, match="only by sync"):
         charge(fleet.centre, 1)

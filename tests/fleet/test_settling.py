@@ -11,12 +11,41 @@ from billing.movement import Action
 from billing.session import State
 from chargecard.issuing.desk import Desk, Request
 from chargecard.issuing.journal import Journal
+from chargecard.rig.simulated import SimulatedPile
 from chargecard.service.fleet import FleetSync
 from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import TEST_KEYS, make_card, make_sam
 from tests.fleet.support import PASSWORD, TARIFF, chain, printed, store
 from tests.service.process import Service, wait_for
 from tests.service.support import Site, balance, number
+
+
+class Pile(Site):
+    """Driven without HTTP, since building the application is most of a test's time."""
+
+    def __init__(self, folder, **options):
+        SimulatedPile.__init__(self, folder, **options)
+        self.link = FleetSync(self.host, self.settings.fleet)
+        self.operations = []
+        self.bay.after.append(self.operations.append)
+
+    def start(self, card):
+        self.controller.plug(1, 0)
+        self.tap(card, hold_s=0.5)
+        assert self.states()[0] == "charging"
+
+    def stop(self, wh, after_s):
+        self.skip(after_s)
+        self.controller.stop(1, wh * 10, "Local")
+
+    def unplug(self):
+        self.controller.unplug(1)
+
+    def last(self):
+        return self.sessions()[0].view()
+
+    def states(self):
+        return [session.state for session in self.sessions()]
 
 
 @pytest.fixture
@@ -27,8 +56,7 @@ def make_pile(fleet, monkeypatch):
         folder = fleet.enrol(name).parent
         bench = Bench(sams={1: make_sam(terminal_id=f"1100000000{ord(name)}")})
         settings = {"pile": {"id": name}, "fleet": fleet.section(name, port)}
-        site = fleet.enter_context(Site(folder, settings=settings, bench=bench, seed=ord(name)))
-        site.link = FleetSync(site.host, site.settings.fleet)
+        site = fleet.enter_context(Pile(folder, settings=settings, bench=bench, seed=ord(name)))
         site.skip(3600 * (ord(name) - ord("A")))
         site.run(0.5)
         return site
@@ -46,7 +74,8 @@ def piles(make_pile, card):
     """The card owes 5.00 at A, and B knows."""
     origin, other = make_pile("A"), make_pile("B")
     leave_locked(origin, card)
-    sync_all(origin, other)
+    origin.link.run_round()
+    other.link.run_round()
     return origin, other
 
 
@@ -58,10 +87,15 @@ def leave_locked(site, card):
 
 
 def sync_all(*sites):
-    for site in sites * 3:
-        site.link.run_round()
-        site.step()
-        assert "fleet" not in site.host.health().warnings
+    """Until a round of all the piles closes no session."""
+    for turn in range(5):
+        before = [len(site.events) for site in sites]
+        for site in sites:
+            site.link.run_round()
+            site.step()
+            assert "fleet" not in site.host.health().warnings
+        if turn and before == [len(site.events) for site in sites]:
+            return
 
 
 def assert_paid_once(fleet, cli, card, *ledgers):
@@ -83,7 +117,7 @@ def ledgers(*sites):
 
 def test_the_card_settles_at_another_pile_and_both_ledgers_agree(fleet, cli, piles, card):
     origin, other = piles
-    other.plug()
+    other.controller.plug(1, 0)
     other.tap(card)
     sync_all(other, origin)
     (session,), (collection,) = origin.sessions(), other.sessions()
@@ -276,7 +310,7 @@ def test_a_pile_with_no_network_charges_and_warns(make_pile, card):
         closed.bind(("127.0.0.1", 0))
         site = make_pile("A", port=closed.getsockname()[1])
         site.link.run_round()
-    assert "refused" in site.get("health")["warnings"]["fleet"]
+    assert "refused" in site.host.health().warnings["fleet"]
     assert site.charge(card)["state"] == "settled"
 
 
