@@ -3,7 +3,7 @@
 No two runs send the same bytes: times, random numbers and MACs differ, and so does the number of
 polls. Commands are therefore matched by their shape, and fall into three kinds:
 
-- The script: what goes to a card or a SAM. It must come in the recorded order.
+- The script: what goes to a card or a SAM. Each gets its commands in the recorded order.
 - Polls. They get the recorded answers in turn, but never run ahead of the script.
 - Chores, such as lights or a version query. They may come at any time, or not at all.
 
@@ -11,6 +11,7 @@ A card gives back the times and the blocks that it was sent, so the answers get 
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from itertools import pairwise
@@ -65,6 +66,7 @@ class _Exchange:
     kind: _Kind
     shape: str
     answers: list[TraceEvent] = field(default_factory=list)
+    played: bool = False
 
     @property
     def clean(self) -> bool:
@@ -73,6 +75,13 @@ class _Exchange:
 
 def _command(frame: bytes) -> Command | None:
     return commands.COMMANDS.get(int.from_bytes(frame[3:5]))
+
+
+def _party(frame: bytes) -> int:
+    """The slot that a command goes to."""
+    at = {commands.TRANSMIT: 5, commands.POWER_OFF: 5, commands.POWER_ON: 7}
+    command = _command(frame)
+    return int.from_bytes(frame[at[command] :][:1]) if command in at else commands.CONTACTLESS
 
 
 def _classify(frame: bytes) -> tuple[_Kind, str]:
@@ -165,8 +174,8 @@ class Replay(SerialDevice):
     @property
     def awaited(self) -> str | None:
         """The script's next command, or None once all of it has been played."""
-        for at in range(self._next, len(self._exchanges)):
-            if (each := self._exchanges[at]).kind is _Kind.SCRIPT:
+        for _, each in self._unplayed():
+            if each.kind is _Kind.SCRIPT:
                 return f"{each.shape} (line {each.line})"
         return None
 
@@ -188,7 +197,7 @@ class Replay(SerialDevice):
             self.send(self.nak, now)
             return
         kind, shape = _classify(frame)
-        exchange = self._advance(kind, shape)
+        exchange = self._take(kind, shape, _party(frame))
         if exchange is None and kind is not _Kind.SCRIPT:
             exchange = self._usual.get(shape)
         if exchange:
@@ -199,17 +208,30 @@ class Replay(SerialDevice):
         elif len(self.strays) < _MAX_STRAYS:
             self.strays.append(f"the host sent {shape}; the trace has {self.awaited or 'ended'}")
 
-    def _advance(self, kind: _Kind, shape: str) -> _Exchange | None:
-        """Move on to such a command, if only what may be left out comes before it."""
+    def _unplayed(self) -> Iterator[tuple[int, _Exchange]]:
         for at in range(self._next, len(self._exchanges)):
-            each = self._exchanges[at]
+            if not self._exchanges[at].played:
+                yield at, self._exchanges[at]
+
+    def _take(self, kind: _Kind, shape: str, party: int) -> _Exchange | None:
+        """The next such command, unless something that must be played comes before it."""
+        in_turn = True
+        for at, each in self._unplayed():
             if each.shape == shape:
-                self._next = at + 1
+                each.played = True
+                self._next = at + 1 if in_turn else self._next
                 if each.clean:
                     self._usual[shape] = each
                 return each
-            if each.kind is _Kind.SCRIPT or (each.kind is _Kind.POLL and kind is _Kind.CHORE):
-                break
+            if each.kind is _Kind.SCRIPT:
+                if kind is not _Kind.SCRIPT or _party(each.command.data) == party:
+                    break
+                in_turn = False
+            elif each.kind is _Kind.POLL:
+                if kind is _Kind.CHORE:
+                    break
+                # A SAM may be asked early, and the card must still come and go as it did.
+                in_turn = in_turn and party == commands.CONTACTLESS
         return None
 
     def _answer(self, exchange: _Exchange, now: float) -> None:

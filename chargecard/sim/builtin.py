@@ -110,9 +110,7 @@ def make_card(
         state = {**_KINDS[kind], **state}
         if not isinstance(state.get("profile", {}), Mapping | PurseProfile | MifareProfile):
             raise ValueError("profile: it is a table of settings; give it through the HTTP API")
-        if not isinstance(state.get("keys", TEST_KEYS), Keys):
-            raise ValueError("keys: only Python can give them; for others use purse-other-keys")
-        uid = parse_hex(state.pop("uid", bytes([0xC0, 0xDE, 0xCA, CARD_KINDS.index(kind) + 1])))
+        uid = _hex_field(state, "uid", bytes([0xC0, 0xDE, 0xCA, CARD_KINDS.index(kind) + 1]))
         digits = f"{int.from_bytes(uid) % 10**16:016}"
         if kind.startswith("purse"):
             return _purse(kind, uid, random, **{"serial": "8600" + digits, **state})
@@ -138,6 +136,13 @@ def restore(
             case {"kind": "mifare", "uid": str(), "model": str(), "blocks": list()}:
                 return MifareClassic.restore(dump)
         raise ValueError("it is not the dump of a purse, a SAM or a Mifare card")
+
+
+def _hex_field(state: dict[str, Any], name: str, default: bytes | str) -> bytes:
+    try:
+        return parse_hex(state.pop(name, default))
+    except ValueError:
+        raise ValueError(f"{name}: write whole bytes of hex, such as 0A00B001") from None
 
 
 def _purse(
@@ -195,7 +200,7 @@ def _issue(card: MifareClassic, state: dict[str, Any], default_serial: str) -> N
     """Takes from `state` what it uses."""
     profile = MifareProfile.model_validate(state.pop("profile", _MIFARE_PROFILE))
     keys = SoftwareKeys(state.pop("keys", TEST_KEYS), profile)
-    serial, balance = parse_hex(state.pop("serial", default_serial)), state.pop("balance", 20000)
+    serial, balance = _hex_field(state, "serial", default_serial), state.pop("balance", 20000)
     if not isinstance(balance, int):
         raise ValueError("the balance is a whole number of 0.01 yuan")
     ValueCard(DirectBlocks(card), card.uid, keys, profile).issue(
@@ -211,7 +216,10 @@ def _explained(what: str) -> Iterator[None]:
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(str(part) for part in first["loc"])
-        parts = (what, place, first["msg"].removeprefix("Value error, "))
+        cause = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "extra_forbidden":
+            cause = "there is no such field; check its spelling"
+        parts = (what, place, cause)
         raise UsageError(": ".join(filter(None, parts))) from None
     except (ValueError, TypeError, CardError) as error:
         raise UsageError(f"{what}: {error}") from None

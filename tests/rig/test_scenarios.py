@@ -104,6 +104,8 @@ def test_the_judge_fails_a_scenario_unless_the_offence_is_allowed(cli, write):
         ("card a purse balance=1.005", "steps of 0.01"),
         ("card a purse expiry=soon", "expiry"),
         ("card a purse profile=x", "profile: it is a table"),
+        ("card a purse uid=zz", "uid: write whole bytes"),
+        ("card a purse colour=red", "colour: there is no such field"),
         ("reader wobble=1", "wobble"),
         ("reader sams=9", "0 to 8"),
         ("set pile.conectors = 2\nset pile.id = 'A'", "did you mean connectors?"),

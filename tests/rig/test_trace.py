@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import closing
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,7 +34,7 @@ def wait_for_state(pile, state):
     pile.run_until(lambda: [session.state for session in pile.sessions()] == [state])
 
 
-def record(path, kind="purse", fault=None, driver="dcp", idle_s=1, **more):
+def record(path, kind="purse", fault=None, driver="dcp", idle_s=1, eager=False, **more):
     clock = SimClock()
     folder = path.with_name("recorded")
     folder.mkdir()
@@ -45,7 +46,11 @@ def record(path, kind="purse", fault=None, driver="dcp", idle_s=1, **more):
             pile.controller.plug(1, 0)
             pile.tap(card)
             pile.skip(600)
-            pile.controller.stop(1, 50_000, "Local")
+            stop = partial(pile.controller.stop, 1, 50_000, "Local")
+            if eager:  # the card is back while the reader's thread is in a poll
+                bench.bay.after.append(lambda each: each.name == "activate" and stop())
+            else:
+                stop()
             if fault:
                 bench.faults.inject(fault)
             pile.tap(card, hold_s=3)
@@ -78,6 +83,14 @@ def test_a_fault_at_the_debit_replays_to_the_same_end(tmp_path, kind):
     path = tmp_path / "t.trace"
     recorded = record(path, fault=Fault(kind, b"\xe0\x7e"))
     assert replay(path, tmp_path).tac == recorded.tac is not None
+
+
+def test_a_stop_that_raced_with_the_card_replays_with_an_earlier_stop(tmp_path):
+    path = tmp_path / "t.trace"
+    record(path, eager=True)
+    text = path.read_text()
+    assert text.count("FF 00 A4 04", 0, text.index("10 E0 44")) == 2
+    assert replay(path, tmp_path).debited == 5
 
 
 def test_hidden_mifare_keys_do_not_stop_a_replay(tmp_path):
