@@ -71,6 +71,7 @@ class GreyLock:
             unit=debt.unit,
             balance_before=debt.balance_before,
             confirmed=True,
+            flags=("gmac_unchecked",) if "gmac_unchecked" in debt.flags else (),
             evidence=evidence,
         )
         return self._book.begin(collection)

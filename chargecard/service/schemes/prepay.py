@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from billing.session import Scheme, Session, State
-from chargecard.cards.errors import StatusError
+from chargecard.cards.errors import MalformedAnswer, StatusError
 from chargecard.cards.purse import Purse
 from chargecard.cards.results import Proof
 from chargecard.cards.sam import Sam
@@ -69,7 +69,10 @@ class Prepay:
             # That answer may never have come from the card, so it shows no payment either.
             forged = status == WRONG_MAC
             self._resolve(session, holder, "mac2_wrong" if forged else "unconfirmed")
-            if till.book.latest(session).state is State.SETTLED:
+            state = till.book.latest(session).state
+            if state is State.VOID:
+                raise MalformedAnswer("the card did not make the purchase that it seemed to")
+            if state is State.SETTLED:
                 raise Refused(Refusal.FORGED_CARD if forged else Refusal.SAM_FAULT)
 
     def _resolve(self, session: Session, holder: Holder, doubt: str) -> None:

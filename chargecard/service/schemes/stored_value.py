@@ -39,6 +39,8 @@ class StoredValue:
         )
         card.write(lock)
         self._advance(session, card, card.read())
+        if self._book.latest(session).state is State.VOID:
+            raise CardGone("the card did not keep its lock")
         return True
 
     def resume(self, session: Session, holder: Holder) -> None:

@@ -1,0 +1,138 @@
+"""Answers that are lost, damaged or another command's, and requests that a crash forgets."""
+
+from decimal import Decimal
+
+import pytest
+
+from chargecard.cards.errors import MalformedAnswer
+from chargecard.cards.profile import PurseProfile
+from chargecard.cards.sam import Sam
+from chargecard.sim.bench import Bench
+from chargecard.sim.builtin import make_card, make_sam
+from tests.service.support import balance, disk_full
+from tests.service.test_other_ways_to_pay import record_of
+
+
+def answer_once(site, prefix, answer):
+    """The next such APDU reaches no chip, and gets `answer`, as from a stale reply."""
+    usual = site.bay.interfere
+
+    def interfere(operation, run):
+        if not operation.data.startswith(bytes.fromhex(prefix)):
+            return usual(operation, run)
+        site.bay.interfere = usual
+        return bytes.fromhex(answer)
+
+    site.bay.interfere = interfere
+
+
+@pytest.mark.parametrize("certify", [Sam.certify_lock, Sam.certify_purchase])
+def test_the_cards_own_answer_does_not_pass_for_the_sams(certify):
+    sam = Sam(lambda apdu, harmless: bytes(8) + b"\x90\x00", PurseProfile())
+    with pytest.raises(MalformedAnswer):
+        certify(sam, bytes(4))
+
+
+def test_a_repeated_reply_gives_a_forged_card_no_energy(site):
+    site.fault("reply_repeated", "E07C", delay_ms=12)
+    site.fault("command_lost", "E042")
+    site.plug()
+    site.tap(make_card("purse-forged"), hold_s=6)
+    assert (site.states(), site.refusals()) == (["needs_unlock"], ["forged_card"])
+
+
+def test_a_damaged_mac2_is_read_again_from_the_card(site, card):
+    site.fault("wrong_mac", "E07C")
+    assert (site.charge(card)["flags"], balance(card)) == ([], 195)
+
+
+def test_a_stale_refusal_of_the_mac2_does_not_strand_the_card(site, card):
+    answer_once(site, "E042", "6901")
+    site.plug()
+    site.tap(card, hold_s=3)
+    assert (site.states(), balance(card), card.locked) == (["settled"], 200, False)
+
+
+def test_a_damaged_gmac_never_reaches_the_card(site, card):
+    site.fault("wrong_mac", "E044")
+    site.fault("reply_lost", "E07E", times=3)
+    site.start(card)
+    site.stop(5000, after_s=600)
+    site.tap(card, hold_s=8)
+    assert (site.states(), balance(card), site.runs_of("E07E")) == (["settled"], 195, 1)
+
+
+def test_lost_replies_to_a_gmac_that_cannot_be_checked_do_not_block_the_card(site, card):
+    site.fault("wrong_mac", "E044")
+    site.fault("sam_loses_lock", "E046")
+    site.fault("reply_lost", "E07E", times=3)
+    site.start(card)
+    site.stop(5000, after_s=600)
+    site.tap(card, hold_s=8)
+    assert (site.states(), site.last()["amount"]) == (["needs_unlock"], "5.00")
+    assert card.memory.gmac_tries == 1
+
+
+def test_a_stale_answer_to_a_purchase_is_no_payment(make_site):
+    site, card = make_site(cards={"prepay_amount": "20.00"}), make_card("purse-prepay")
+    answer_once(site, "8054", "00000001AABBCCDD9000")
+    site.plug()
+    site.tap(card)
+    assert (site.states(), balance(card)) == (["charging", "void"], 180)
+
+
+@pytest.mark.parametrize("nth", [2, 3])
+def test_a_misread_mifare_record_does_not_pass_for_a_torn_one(site, nth):
+    card = make_card("m1-value")
+    site.fault("wrong_mac", "80FA05", nth=nth)
+    assert site.charge(card)["state"] == "settled"
+    assert (record_of(card).balance, record_of(card).locked) == (19500, False)
+
+
+class TestMutualAuthentication:
+    PROFILE = PurseProfile(mutual_authentication=True)
+
+    @pytest.fixture
+    def site(self, make_site):
+        cards = {"purse": {"mutual_authentication": True}, "prepay_amount": "20.00"}
+        return make_site(bench=Bench(sams={1: make_sam(profile=self.PROFILE)}), cards=cards)
+
+    def test_a_card_that_guards_its_proof_and_its_debit(self, site):
+        card = make_card("purse", profile=self.PROFILE, guards_debit=True)
+        assert (site.charge(card)["state"], balance(card)) == ("settled", 195)
+
+    def test_a_purchase_that_never_ran_is_void(self, site):
+        card = make_card("purse-prepay", profile=self.PROFILE)
+        site.fault("pull_before", "8054")
+        site.plug()
+        site.tap(card)
+        site.tap(card)
+        assert (site.states(), balance(card)) == (["charging", "void"], 180)
+
+
+def test_a_session_whose_stop_was_never_stored_does_not_pass_to_the_next_car(site, card):
+    site.start(card)
+    site.meter(4000)
+    with disk_full():
+        site.unplug(meter_wh=5000)
+        assert site.plug(5000, status=503)["code"] == "ledger_fault"
+        site.restart()
+    assert site.plug(5000)["continue"] is False
+    assert (site.last()["state"], site.last()["amount"]) == ("unsettled", "4.00")
+
+
+def test_the_same_plug_again_after_a_restart_ends_nothing(site, card):
+    site.start(card, wh=1000)
+    site.meter(4000)
+    site.restart()
+    assert site.plug(1000)["continue"] is True
+
+
+def test_energy_reported_too_late_is_not_billed_to_the_next_session(site, card):
+    site.start(card)
+    site.meter(4000)
+    site.restart()
+    site.run(61)
+    site.stop(6000, status=409)
+    site.tap(make_card("purse-b"))
+    assert Decimal(site.meter(7000)["amount"]) == 1
