@@ -8,7 +8,7 @@ from chargecard.cards.errors import MalformedAnswer
 from chargecard.cards.profile import PurseProfile
 from chargecard.cards.sam import Sam
 from chargecard.sim.bench import Bench
-from chargecard.sim.builtin import make_card, make_sam
+from chargecard.sim.builtin import make_card, make_sam, restore
 from tests.service.support import balance, disk_full
 from tests.service.test_other_ways_to_pay import record_of
 
@@ -87,6 +87,27 @@ def test_a_misread_mifare_record_does_not_pass_for_a_torn_one(site, nth):
     site.fault("wrong_mac", "80FA05", nth=nth)
     assert site.charge(card)["state"] == "settled"
     assert (record_of(card).balance, record_of(card).locked) == (19500, False)
+
+
+def test_an_old_copy_does_not_void_a_torn_lock(site):
+    card = make_card("m1-value")
+    copy = restore(card.dump())
+    site.charge(card)
+    site.fault("pull_after", operation="write", nth=2)
+    site.plug(5000)
+    site.tap(card)
+    site.tap(copy)
+    site.tap(card)
+    assert (site.refusals(), site.states()) == (["rolled_back"], ["charging", "settled"])
+
+
+def test_a_stale_gmac_does_not_stand_in_for_one_that_the_sam_never_made(site, card):
+    site.fault("command_lost", "E044")
+    answer_once(site, "E046", "11223344556677889000")
+    site.start(card)
+    site.stop(5000, after_s=600)
+    site.tap(card, hold_s=4)
+    assert (site.states(), balance(card), site.runs_of("E07E")) == (["settled"], 195, 1)
 
 
 class TestMutualAuthentication:

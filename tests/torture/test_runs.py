@@ -41,7 +41,11 @@ def test_a_seed_replays_exactly_in_other_processes(cli):
 
 @pytest.mark.parametrize(
     ("arguments", "hint"),
-    [(["--driver", "dpc"], "use one of dcp"), (["--sessions", 30, "--trial", 2], "use 0 to 1")],
+    [
+        (["--driver", "dpc"], "use one of dcp"),
+        (["--sweep", "--way", "cash"], "prepay"),
+        (["--sessions", 30, "--trial", 2], "use 0 to 1"),
+    ],
 )
 def test_wrong_usage_is_one_line(cli, arguments, hint):
     outcome = cli("rig", "torture", *arguments)

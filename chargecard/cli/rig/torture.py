@@ -23,6 +23,9 @@ def torture(
         bool,
         typer.Option("--sweep", help="Instead, try each fault at each point of one session."),
     ] = False,
+    way: Annotated[
+        str | None, typer.Option(help="With --sweep: only this way to pay, such as prepay.")
+    ] = None,
     jobs: Annotated[int, typer.Option(min=1, max=256, help="How many processes to use.")] = 1,
     trial: Annotated[
         int | None, typer.Option(min=0, help="Replay only this trial, as a failure names it.")
@@ -34,7 +37,10 @@ def torture(
     from chargecard.sim.registry import check_driver
 
     check_driver(driver)
-    planned = runs.sweep(driver, seed) if sweep else runs.random_days(driver, seed, sessions)
+    if way is not None and not (sweep and way in runs.SWEPT):
+        raise UsageError(f"--way: use it with --sweep, and name one of {', '.join(runs.SWEPT)}")
+    ways = [way] if way else runs.SWEPT
+    planned = runs.sweep(driver, seed, ways) if sweep else runs.random_days(driver, seed, sessions)
     trials = list(enumerate(planned))
     if trial is not None:
         if trial >= len(trials):
@@ -43,6 +49,7 @@ def torture(
     with progress_bar("Trials", show=not as_json) as progress:
         report = runs.run(trials, jobs, progress)
     size = "--sweep" if sweep else f"--sessions {sessions}"
+    size += f" --way {way}" if way else ""
     replay = f"chargecard rig torture --seed {seed} {size} --driver {driver} --trial"
     fired = {name: report.fired[name] for name in runs.fault_names(driver)}
     if as_json:

@@ -26,7 +26,7 @@ from chargecard.sim.registry import SERIAL_DRIVERS
 
 SESSIONS_A_DAY = 25
 KEPT_FAILURES = 20
-SWEPT = (*Way, "grey_lock_pin", "grey_lock_tap_first")
+SWEPT = (*map(str, Way), "grey_lock_pin", "grey_lock_tap_first")
 _RECOVERY_HALF_STEPS = 24
 _COPY_DELAY_MS = 12  # long enough for a repeated frame to meet the next command
 

@@ -8,8 +8,8 @@ from chargecard.rig.torture.saboteur import AT_COMMAND, AT_COMMIT, CRASHES, Mish
 from chargecard.rig.torture.wallet import Way
 from chargecard.rig.torture.witness import AnyCard, number_of, require
 from chargecard.rig.torture.world import Setup, World
-from chargecard.sim.builtin import restore
 from chargecard.sim.faults import CARD_FAULTS, LINE_FAULTS, Fault, FaultKind
+from chargecard.sim.mifare import MifareClassic
 
 _RETURNS = 8
 _TURNS_A_SESSION = 30
@@ -108,6 +108,7 @@ class Day:
             issue(Way.ACCOUNT_ASKED),
         ]
         self._drivers: dict[Outlet, AnyCard] = {}
+        self._copies: dict[str, AnyCard] = {}
         self._kinds = (*CARD_FAULTS, *(LINE_FAULTS if world.bench.cable else ()))
 
     def play(self, sessions: int) -> None:
@@ -129,7 +130,7 @@ class Day:
         busy = [card for each, card in self._drivers.items() if each.car]
         card = self._drivers[outlet] = chance.choice([c for c in self._cards if c not in busy])
         self._run_errands(card)
-        past = card.dump() if chance.random() < 0.06 else None
+        copy = self._copy_of(card)
         forged = chance.random() < 0.02
         self._sabotage(card, ending=False)
         if forged:
@@ -139,6 +140,7 @@ class Day:
             outlet.plug()
             world.talk()
         for _ in range(chance.choice((1, 2, 3, 3))):
+            self._try_copy(card)
             self._present(card)
             if not outlet.car:
                 outlet.plug()
@@ -148,8 +150,8 @@ class Day:
         if not outlet.session:
             outlet.unplug()
             world.talk()
-        elif past:
-            self._present_copy(card, past)
+        elif copy:
+            self._keep_if_outdated(copy)
 
     def _leave(self, outlet: Outlet) -> None:
         world, chance = self._world, self._chance
@@ -167,6 +169,7 @@ class Day:
         if outlet.car:
             outlet.unplug()
         world.talk()
+        self._try_copy(card)
         if world.witness.open_sessions(number_of(card)) and chance.random() < 0.75:
             self._present(card)
 
@@ -176,19 +179,23 @@ class Day:
             self._world.tap(card)
         self._world.lift()
 
-    def _present_copy(self, card: AnyCard, past: dict[str, object]) -> None:
-        """A copy from before the lock must not settle the session, nor start another."""
-        world = self._world
-        watched = world.witness.cards.get(number_of(card))
-        copy = restore(past, random=self._chance.randbytes)
-        charging = {outlet.session for outlet in world.outlets}
-        sessions = world.witness.open_sessions(number_of(card))
-        if not (watched and watched.locked and isinstance(copy, AnyCard)):
-            return
-        if any(body["id"] in charging for body in sessions) and past["kind"] == "mifare":
-            world.disarm()
-            world.note(Trouble.ROLLED_BACK_COPY)
-            self._present(copy)
+    def _copy_of(self, card: AnyCard) -> AnyCard | None:
+        """Only a Mifare card can be copied. A purse's keys cannot be read."""
+        self._world.witness.catch_up()
+        watched = self._world.witness.cards.get(number_of(card))
+        if isinstance(card, MifareClassic) and watched and not watched.locked:
+            return MifareClassic.restore(card.dump())
+        return None
+
+    def _keep_if_outdated(self, copy: AnyCard) -> None:
+        """From its original's next charge on, a copy must neither start nor settle a session."""
+        sessions = self._world.witness.open_sessions(number_of(copy))
+        if any(body["state"] == "charging" for body in sessions):
+            self._copies[number_of(copy)] = copy
+
+    def _try_copy(self, card: AnyCard) -> None:
+        if (copy := self._copies.get(number_of(card))) and self._chance.random() < 0.15:
+            self._world.note(Trouble.ROLLED_BACK_COPY)
             self._present(copy)
 
     def _run_errands(self, card: AnyCard) -> None:

@@ -13,7 +13,7 @@ from chargecard.cards.sam import Sam
 from chargecard.service.hardware import SamTrouble
 from chargecard.service.schemes.base import Till, hexed, unhexed, units
 
-_READS = 3
+_READS = 4
 
 
 class Gmacs:
@@ -64,24 +64,22 @@ class Gmacs:
 
     def _ask(self, session: Session, sam: Sam) -> bool:
         """Whether the grant now in `_heard` has come twice."""
-        heard = self._heard
-        if session.id in heard and not heard[session.id]:
-            heard[session.id] = _last_grant(session, sam)
-        if not heard.setdefault(session.id, None):
-            try:
-                heard[session.id] = sam.grant_debit(
-                    serial=bytes.fromhex(session.card),
-                    offline_seq=session.evidence["offline_seq"],
-                    amount=units(session),
-                )
-            except StatusError:
-                return False
         for _ in range(_READS):
-            grant = _last_grant(session, sam)
-            if grant is None or grant == heard[session.id]:
+            grant = _last_grant(session, sam) if session.id in self._heard else None
+            before = self._heard.setdefault(session.id, None)
+            grant = grant or _new_grant(session, sam)
+            if grant is None or grant == before:
                 return grant is not None
-            heard[session.id] = grant
+            self._heard[session.id] = grant
         return False
+
+
+def _new_grant(session: Session, sam: Sam) -> DebitGrant | None:
+    serial, offline_seq = bytes.fromhex(session.card), session.evidence["offline_seq"]
+    try:
+        return sam.grant_debit(serial=serial, offline_seq=offline_seq, amount=units(session))
+    except StatusError:
+        return None
 
 
 def _last_grant(session: Session, sam: Sam) -> DebitGrant | None:

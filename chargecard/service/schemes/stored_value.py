@@ -66,11 +66,13 @@ class StoredValue:
             self._conclude(session, record)
 
     def _conclude(self, session: Session, record: Record) -> None:
+        if record.counter < self._book.ledger.counter(session.card):
+            raise Refused(Refusal.ROLLED_BACK, session=session.id)
         if not session.confirmed:
             self._till.void(session)
             return
         writes_since = record.counter - session.evidence["counter"]
-        if writes_since <= 0 or record.counter < self._book.ledger.counter(session.card):
+        if writes_since <= 0:
             raise Refused(Refusal.ROLLED_BACK, session=session.id)
         self._saw(session.card, record)
         own = _names_lock_of(session, record) and record.last_amount == units(session)
