@@ -1,0 +1,1 @@
+"""Benchmarks, for Linux. docs/performance.md has their method and their figures."""

@@ -1,0 +1,101 @@
+"""Measure each figure beside its baseline: python -m benchmarks [NAME ...] [--quick]"""
+
+import argparse
+import json
+import os
+import platform
+import sqlite3
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+from benchmarks import exchange, footprint, scale, startup, taps
+from benchmarks.figures import FULL, QUICK, Figure, Size, row
+from benchmarks.processes import run
+
+
+def _measure_fleet(size: Size, folder: Path) -> Iterator[Figure]:
+    """It fails unless the centre agrees with the piles to the fen."""
+    options = ("--piles", str(size.piles), "--blocked", str(size.ledger_sessions), "--json")
+    results = json.loads(run(sys.executable, "-m", "benchmarks.fleet", *options).output)
+    rates, storm = results["throughput"], results["storm"]
+    ours, plain = rates["sync_entries_per_s"], rates["plain_insert_rows_per_s"]
+    yield Figure("sync / plain batch insert", ours, "rows/s", plain, least=0.334)
+    trouble = f"{storm['connections_cut']} cuts, {storm['server_restarts']} restarts"
+    yield Figure(f"{size.piles:,} piles synced through {trouble}", storm["seconds"], "s")
+
+
+BENCHMARKS = {
+    "exchange": exchange.measure,
+    "taps": taps.measure,
+    "start": startup.measure_service,
+    "commands": startup.measure_commands,
+    "idle": footprint.measure_idle,
+    "wear": footprint.measure_wear,
+    "memory": footprint.measure_memory,
+    "scale": scale.measure_pile,
+    "reports": scale.measure_reports,
+    "fleet": _measure_fleet,
+}
+
+
+def _fsync_ms(folder: Path) -> float:
+    times_s = []
+    with (folder / "fsync").open("wb", buffering=0) as file:
+        for _ in range(100):
+            file.write(bytes(4096))
+            started_s = time.perf_counter()
+            os.fdatasync(file.fileno())
+            times_s.append(time.perf_counter() - started_s)
+    return 1000 * statistics.median(times_s)
+
+
+def _machine(folder: Path) -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    names = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
+    return (
+        f"{next(names, platform.machine())}, {os.cpu_count()} cores,"
+        f" fsync {_fsync_ms(folder):.2f} ms, Python {platform.python_version()},"
+        f" SQLite {sqlite3.sqlite_version}"
+    )
+
+
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--quick", action="store_true", help="small sizes, to try things out")
+    parser.add_argument("--json", action="store_true", help="one object a figure a line")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("/var/tmp"), help="on the disk to measure"
+    )
+    options = parser.parse_args()
+    if unknown := [name for name in options.names if name not in BENCHMARKS]:
+        parser.error(f"there is no benchmark {unknown[0]!r}; use {', '.join(BENCHMARKS)}")
+    if not os.access(options.folder, os.W_OK):
+        parser.error(f"--folder: cannot write in {options.folder}; name a folder that you own")
+    return options
+
+
+def main() -> None:
+    options = _options()
+    notes = sys.stderr if options.json else sys.stdout
+    with tempfile.TemporaryDirectory(prefix="bench-", dir=options.folder.absolute()) as top:
+        # An installed package has its bytecode, whatever the checkout and the shell have.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = f"{top}/bytecode"
+        print(_machine(Path(top)), file=notes)
+        print(row("Figure", "Value", "Baseline", "Ratio", "Target"), file=notes)
+        for name in options.names or BENCHMARKS:
+            print(f"\n[{name}] load average {os.getloadavg()[0]:.1f}", file=notes, flush=True)
+            with tempfile.TemporaryDirectory(dir=top) as folder:
+                for figure in BENCHMARKS[name](QUICK if options.quick else FULL, Path(folder)):
+                    record = {"benchmark": name, **asdict(figure), "met": figure.met}
+                    print(json.dumps(record) if options.json else figure.line(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

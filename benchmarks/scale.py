@@ -1,0 +1,108 @@
+"""A long ledger and a long blocked list, against short ones."""
+
+import json
+import os
+import pty
+import random
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from benchmarks.emulator import emulating
+from benchmarks.figures import Figure, Size, median_ms
+from benchmarks.ledgers import synthesise
+from benchmarks.processes import CHARGECARD, Run, Service, run, serving, start_s, write_settings
+from benchmarks.startup import in_turn
+from benchmarks.taps import driving
+
+SHORT = 1000
+_FLAT = 1.2  # also taken as the bound of "linear" and "flat"
+_PAGES = 200
+
+
+def _on(folder: Path, *command: str | Path) -> Run:
+    return run(*CHARGECARD, *command, "--config", write_settings(folder), "--json")
+
+
+def _block_cards(folder: Path, count: int) -> Run:
+    dice, path = random.Random(2), folder / "blocked.csv"
+    with path.open("w") as file:  # numbers on both sides of those that will tap
+        file.writelines(f"8{dice.randrange(10**19):019}\n" for _ in range(count))
+    imported = _on(folder, "lists", "import", path, "--list", "blocked")
+    assert json.loads(imported.output)["cards"] == count
+    return imported
+
+
+def _page_s(service: Service) -> float:
+    started_s = time.perf_counter()
+    assert len(service.get("sessions")["sessions"]) == 50
+    return time.perf_counter() - started_s
+
+
+def measure_pile(size: Size, folder: Path) -> Iterator[Figure]:
+    count, long, short = size.ledger_sessions, folder / "long", folder / "short"
+    synthesise(long, count)
+    synthesise(short, SHORT)
+    stored = (long / "ledger.db").stat().st_size
+    yield Figure("ledger size for a session", stored / count / 1024, "KiB")
+    many, few = _block_cards(long, count), _block_cards(short, SHORT)
+    sizes = f"{count:,} / {SHORT:,}"
+    yield Figure(f"list import, {count:,} cards", many.seconds, "s")
+    yield Figure(f"list import's peak memory, {sizes}", many.peak_mib, "MiB", few.peak_mib)
+    os.sync()
+
+    def compared(name: str, long_ms: float, short_ms: float) -> Figure:
+        return Figure(f"{name}, {sizes}", long_ms, "ms", short_ms, most=_FLAT)
+
+    with driving([long, short]) as drivers:
+        rounds = [
+            [driver.start().heard_s for driver in drivers]
+            + [driver.settle().heard_s for driver in drivers]
+            for _ in range(size.starts)
+        ]
+    taps_ms = [median_ms(column) for column in zip(*rounds, strict=True)]
+    yield compared("card to charging", *taps_ms[:2])
+    yield compared("card to settled", *taps_ms[2:])
+    with emulating(long), emulating(short):
+        starts = (partial(start_s, each) for each in (long, short))
+        yield compared("restart", *in_turn(size.starts, *starts))
+        with serving(long) as one, serving(short) as other:
+            pages = (partial(_page_s, each) for each in (one, other))
+            yield compared("GET /v1/sessions", *in_turn(_PAGES, *pages))
+    lists = (lambda each=each: _on(each, "ledger", "list").seconds for each in (long, short))
+    yield compared("ledger list", *in_turn(size.starts, *lists))
+
+
+def _shows_bar(folder: Path, *command: str | Path) -> bool:
+    """Whether the command draws a percentage, when its standard error is a terminal."""
+    ours, theirs = pty.openpty()
+    arguments = [*CHARGECARD, *command, "--config", write_settings(folder)]
+    environment, shown = os.environ | {"TERM": "xterm"}, b""
+    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=theirs, env=environment):
+        os.close(theirs)
+        with suppress(OSError):  # Linux ends a pseudo-terminal with EIO
+            while data := os.read(ours, 4096):
+                shown += data
+    os.close(ours)
+    return b"100%" in shown
+
+
+def measure_reports(size: Size, folder: Path) -> Iterator[Figure]:
+    counts = (size.ledger_sessions, size.ledger_sessions // 10)
+    for count in {*counts, SHORT}:
+        synthesise(folder / str(count), count)
+    os.sync()
+    sizes = " / ".join(f"{count:,}" for count in counts)
+    export = ("ledger", "export", "--output", folder / "sessions.csv")
+    for command, counted in ((export, "rows"), (("ledger", "verify"), "sessions")):
+        name, runs = command[1], [_on(folder / str(count), *command) for count in counts]
+        assert tuple(json.loads(each.output)[counted] for each in runs) == counts
+        long_us, short_us = (1e6 * each.seconds / n for each, n in zip(runs, counts, strict=True))
+        yield Figure(f"{name}: time a session, {sizes}", long_us, "us", short_us, most=_FLAT)
+        long_mib, short_mib = (each.peak_mib for each in runs)
+        yield Figure(f"{name}: peak memory, {sizes}", long_mib, "MiB", short_mib, most=_FLAT)
+        bars = _shows_bar(folder / str(SHORT), *command)
+        yield Figure(f"{name}: progress bars on a terminal", int(bars), "", least=1)
