@@ -44,6 +44,7 @@ class Charging:
         self._rules = MeterRules(pile.max_power_kw, wrap_dwh)
         for session in book.live():
             if session.on_connector:
+                connectors[session.connector].revived = session.id
                 self.start_wait(session)
 
     def start_wait(self, session: Session) -> None:

@@ -36,6 +36,7 @@ class Connector:
     # Monotonic times, which do not outlive the process.
     plugged_at_s: float = 0.0
     read_at_s: float | None = None  # None while the controller is unheard since a restart
+    revived: str | None = None  # the session that this process found here when it started
     deadline_s: float | None = None  # when the session's present wait runs out
 
     def is_repeat(self, request_id: str | None) -> bool:

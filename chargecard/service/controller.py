@@ -228,11 +228,11 @@ class Controller:
 def _is_for_earlier_car(connector: Connector, session: Session, plug_dwh: int) -> bool:
     """Whether a plug shows that the last car left while the service was down, or could not store.
 
-    Once the controller has reported on the session, a plug is only a repeat.
+    Where this process began the session and has had a reading for it, a plug is only a repeat.
     """
     if session.usage is None or plug_dwh <= max(connector.plug_dwh, session.usage.start_dwh):
         return False
-    return connector.read_at_s is None or not session.usage.duration_ms
+    return session.id == connector.revived or not session.usage.duration_ms
 
 
 def _other_session(connector: Connector) -> RequestRefused:

@@ -263,8 +263,10 @@ class Faults:
         at = len(answer) - 2 + _MAC_ENDS.get(operation.data[:2], -1)
         if at < 0:
             return answer
+        # Damage is not the same twice running: nothing could tell that from a true MAC.
+        mask = 0xFF - self.fired[FaultKind.WRONG_MAC] % 0xFF
         self.fired[FaultKind.WRONG_MAC] += 1
-        return answer[:at] + bytes([answer[at] ^ 0xFF]) + answer[at + 1 :]
+        return answer[:at] + bytes([answer[at] ^ mask]) + answer[at + 1 :]
 
     def _tear(self, fault: Fault, operation: Operation, run: Callable[[], bytes]) -> None:
         card, block = operation.chip, operation.block

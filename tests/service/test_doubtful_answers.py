@@ -138,6 +138,7 @@ def test_a_session_whose_stop_was_never_stored_does_not_pass_to_the_next_car(sit
         site.unplug(meter_wh=5000)
         assert site.plug(5000, status=503)["code"] == "ledger_fault"
         site.restart()
+    site.meter(4000, after_s=1)  # a late copy
     assert site.plug(5000)["continue"] is False
     assert (site.last()["state"], site.last()["amount"]) == ("unsettled", "4.00")
 

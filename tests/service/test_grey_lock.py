@@ -181,6 +181,7 @@ def test_a_sam_that_lost_its_lock_leaves_the_amount_for_an_online_unlock(site, c
 def test_a_gmac_damaged_twice_alike_is_fetched_again_and_never_sent_twice(site, card):
     site.fault("wrong_mac", "E044")
     site.fault("wrong_mac", "E046")
+    site.bay.before.append(lambda _: site.faults.fired.clear())  # so that both strike alike
     assert site.charge(card)["flags"] == ["gmac_mended"]
     assert (balance(card), site.runs_of("E07E")) == (195, 2)
 

@@ -141,7 +141,9 @@ def _check_card(number: str, watched: Watched, sessions: list[Body]) -> Iterator
     require(not watched.locked, f"card {number} is left locked")
     if isinstance(watched.card, VirtualPurse):
         memory = watched.card.memory
-        require(memory.gmac_tries == GMAC_TRIES, f"card {number} has lost GMAC tries")
+        require(memory.gmac_tries, f"card {number} is blocked by wrong GMACs")
+        if memory.gmac_tries < GMAC_TRIES:
+            yield "card_short_of_gmac_tries"
         require(memory.pin_tries == PIN_TRIES, f"card {number} has lost PIN tries")
     taken = Counter(watched.debits)
     for body in sorted(sessions, key=lambda body: "debit_presumed" in body.get("flags", ())):
