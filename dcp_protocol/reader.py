@@ -6,13 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from dcp_protocol import commands
+from dcp_protocol import commands, guards
 from dcp_protocol.commands import BAUDS, CONTACTLESS, DEFAULT_BAUD, Feature, KeyType, ValueMode
 from dcp_protocol.errors import OutcomeUnknown, ParameterError, PortError, StatusError
 from dcp_protocol.layout import Command
 from dcp_protocol.link import Link
+from dcp_protocol.mifare import is_trailer, trailer_of
 from dcp_protocol.port import Port
-from dcp_protocol.secrets import ApduHistory, is_trailer
+from dcp_protocol.secrets import ApduHistory
 from dcp_protocol.statuses import Status
 from dcp_protocol.trace import Trace
 
@@ -200,7 +201,7 @@ class Reader:
         command = commands.C2_AUTHENTICATE if self._c2 else commands.AUTHENTICATE
         values = {"key_type": KeyType[key_type], "uid": uid[-4:], "key": key, "block": block}
         command.request.pack(**values)  # check them before the read below
-        trailer = block | (3 if block < 128 else 15)
+        trailer = trailer_of(block)
         if self._open_trailer not in (None, trailer) and not self._just_read:
             # The reader moves to another sector only after a read. Any key may read a trailer.
             with suppress(StatusError):
@@ -216,11 +217,13 @@ class Reader:
         return data
 
     def write_block(self, block: int, data: bytes) -> None:
-        """Write 16 bytes. A trailer with wrong access bits locks its sector for ever."""
+        """Write 16 bytes. A trailer whose access bits would block its sector is refused."""
         command = commands.C2_WRITE_BLOCK if self._c2 else commands.WRITE_BLOCK
+        command.request.pack(block=block, data=data)
+        guards.check_access_bits(block, data)
         self._just_read = False
         # New keys or access bits may refuse the second write, and so hide that the first worked.
-        harmless = isinstance(block, int) and not is_trailer(block)
+        harmless = not is_trailer(block)
         self._link.call(command, {"block": block, "data": data}, harmless=harmless)
 
     def read_value(self, block: int) -> int:
@@ -263,8 +266,8 @@ def _check_settings(baud: int, dialect: str) -> None:
 
 
 def _check_value_block(block: int) -> None:
-    if isinstance(block, int) and 0 <= block <= 255 and (block == 0 or is_trailer(block)):
-        raise ParameterError(f"block {block} holds keys or the UID, not a value; use a data block")
+    if block in range(256) and isinstance(block, int):  # the layout refuses the rest
+        guards.check_value_block(block)
 
 
 def _seconds(wait_ms: int) -> float:

@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from dcp_protocol import mifare
+from dcp_protocol.mifare import BLOCK_BYTES, PAGE_BYTES, USER_PAGES, is_trailer
+
 _SECRET_INSTRUCTIONS = frozenset(
     {
         0x20,  # VERIFY
@@ -19,30 +22,21 @@ _SECRET_INSTRUCTIONS = frozenset(
 _PCSC = 0xFF
 _PCSC_LOAD_KEY, _PCSC_READ, _PCSC_WRITE = 0x82, 0xB0, 0xD6
 _DES_CRYPT = 0xFA
-_BLOCK_SIZE = 16
-
-
-def is_trailer(block: int) -> bool:
-    """Whether this Mifare Classic block holds its sector's keys."""
-    return block % 4 == 3 if block < 128 else block % 16 == 15
-
-
-def has_access_bits(block: bytes) -> bool:
-    """Whether bytes 6 to 8 hold each access bit with its inverse, as a sector trailer's must."""
-    if len(block) != _BLOCK_SIZE:
-        return False
-    bits = int.from_bytes(block[6:9], "little")
-    return (bits ^ bits >> 12) & 0xFFF == 0xFFF
 
 
 def trailer_offsets(first_block: int, length: int) -> list[int]:
     """The offsets that lie in sector trailers, of `length` bytes that start at `first_block`."""
     return [
         offset
-        for block, start in enumerate(range(0, length, _BLOCK_SIZE), first_block)
+        for block, start in enumerate(range(0, length, BLOCK_BYTES), first_block)
         if is_trailer(block)
-        for offset in range(start, min(start + _BLOCK_SIZE, length))
+        for offset in range(start, min(start + BLOCK_BYTES, length))
     ]
+
+
+def page_offsets(first_page: int, length: int) -> range:
+    """The offsets past an Ultralight's page 15, where larger cards keep a password or a key."""
+    return range(max(USER_PAGES.stop - first_page, 0) * PAGE_BYTES, length)
 
 
 def command_secrets(apdu: bytes) -> Iterable[int]:
@@ -51,7 +45,11 @@ def command_secrets(apdu: bytes) -> Iterable[int]:
         return ()
     cla, ins = apdu[0], apdu[1]
     if cla == _PCSC and ins == _PCSC_WRITE:
-        return [5 + i for i in trailer_offsets(apdu[3], len(apdu) - 5)]
+        length = len(apdu) - 5
+        secret = set(trailer_offsets(apdu[3], length))
+        if length % BLOCK_BYTES:  # pages, or blocks that were cut short
+            secret.update(page_offsets(apdu[3], length))
+        return [5 + offset for offset in sorted(secret)]
     if ins in _SECRET_INSTRUCTIONS or (cla == _PCSC and ins == _PCSC_LOAD_KEY):
         return range(5, len(apdu))
     return ()
@@ -100,3 +98,23 @@ def mifare_blocks(data: bytes, values: Mapping[str, Any]) -> Iterable[int]:
     """For one or more blocks that start at the field `block`. All is secret if that is unknown."""
     block = values.get("block")
     return trailer_offsets(block, len(data)) if isinstance(block, int) else range(len(data))
+
+
+def written_pages(data: bytes, values: Mapping[str, Any]) -> Iterable[int]:
+    """For pages that start at the field `page`. All is secret if that is unknown."""
+    page = values.get("page")
+    return page_offsets(page, len(data)) if isinstance(page, int) else range(len(data))
+
+
+def raw_command(data: bytes, values: Mapping[str, Any]) -> Iterable[int]:
+    """Any of a card's own commands may hold a key, so of most only the first byte shows."""
+    if len(data) == BLOCK_BYTES:  # the second half of a Mifare write, to a block not named here
+        return range(BLOCK_BYTES)
+    asks = len(data) == 2 and data[0] in (mifare.READ, mifare.RATS)
+    return () if asks or mifare.written_page(data) in USER_PAGES else range(1, len(data))
+
+
+def raw_answer(data: bytes, values: Mapping[str, Any]) -> Iterable[int]:
+    """For a reply whose request has a field `frame`."""
+    sent = values.get("frame", b"")
+    return trailer_offsets(sent[1], len(data)) if len(sent) > 1 and sent[0] == mifare.READ else ()

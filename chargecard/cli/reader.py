@@ -17,7 +17,6 @@ from chargecard.cli.display import format_table, printable
 from chargecard.errors import Failure, UsageError
 
 if TYPE_CHECKING:
-    import dcp_protocol
     from chargecard.readers.contract import Reader
 
 app = typer.Typer(help="Send single commands to a reader.", no_args_is_help=True)
@@ -64,15 +63,6 @@ class _Target:
                 has = ", ".join(sorted(reader.capabilities))
                 raise Failure(f"{self.port}: this reader lacks {need}; it has {has}")
         return reader
-
-    def open_dcp(self, command: str) -> "dcp_protocol.Reader":
-        from chargecard.readers.dcp import DcpReader
-
-        if self.driver != "dcp":
-            raise UsageError(f"reader {command} works with the dcp driver only, not {self.driver}")
-        reader = self.open()
-        assert isinstance(reader, DcpReader)
-        return reader.device
 
 
 @dataclass(frozen=True)
@@ -165,24 +155,27 @@ def led(
 
 @_command
 def rf(target: _Target, state: _Switch) -> _Report:
-    """Switch the RF field (dcp only)."""
-    with target.open_dcp("rf") as device:
-        (device.rf_on if state is _Switch.ON else device.rf_off)()
+    """Switch the RF field. A SAM8's can only be switched off."""
+    if target.driver == "pcsc":
+        raise UsageError("a PC/SC reader runs its RF field by itself, and has no command for it")
+    if target.driver == "sam8" and state is _Switch.ON:
+        raise UsageError("a SAM8 switches its field on only for a card; use reader activate")
+    with target.open() as reader:
+        steps.set_field(reader, state is _Switch.ON)
     return {"rf": state}
 
 
 @_command
 def baud(target: _Target, rate: int) -> _Report:
-    """Change the reader's baud rate until it restarts (dcp only). --baud is its present rate."""
-    from dcp_protocol.commands import BAUDS
+    """Change the baud rate; --baud is the present one. Only a ZLG600A or ZSN603 stores it."""
+    from chargecard.readers.registry import check_reader
+    from chargecard.readers.zlg.i2c import is_bus
 
-    if rate not in BAUDS:
-        raise UsageError(f"the reader has no {rate} baud; use one of {', '.join(map(str, BAUDS))}")
-    with target.open_dcp("baud") as device:
-        device.set_baud(rate)
-        device.version()
-        if device.baud != rate:
-            raise Failure(f"the reader does not answer at {rate} baud, and is at {device.baud}")
+    if target.driver == "pcsc" or is_bus(target.port):
+        raise UsageError(f"{target.port} is on no serial line, so it has no baud rate to change")
+    check_reader(shared.reader_config(target.port, target.driver, rate, target.option))
+    with target.open() as reader:
+        steps.set_baud(reader, rate)
     return {"baud": rate}
 
 
@@ -217,6 +210,9 @@ def apdu(
         int | None, typer.Option(min=1, metavar="SLOT", help="Address a SAM, not the card.")
     ] = None,
     wait_ms: _Wait = 3000,
+    irreversible: Annotated[
+        bool, typer.Option("--irreversible", help="Allow APDUs that block, erase or change keys.")
+    ] = False,
 ) -> _Report:
     """Send APDUs to the card or a SAM, following 61xx and 6Cxx."""
     from chargecard.cards.apdu import describe_status, transmit
@@ -234,6 +230,8 @@ def apdu(
             return reader.sam_apdu(sam, data, harmless=harmless)
 
     commands, history, answers = steps.read_apdus(apdus or [], file), ApduHistory(), []
+    if not irreversible:
+        steps.refuse_ruinous(commands)
     with target.open("cpu_card" if sam is None else "sam") as reader:
         if sam is None:
             steps.find_card(reader, wait_ms, "type_a", "type_b")
@@ -254,7 +252,7 @@ def apdu(
 @_command
 def read(target: _MifareTarget, block: _Block) -> _Report:
     """Read a block of a Mifare Classic card. Of a sector trailer, the keys are hidden."""
-    from dcp_protocol.secrets import is_trailer
+    from dcp_protocol.mifare import is_trailer
 
     with target.open_sector(block) as reader:
         data = _hex(reader.read_block(block))
@@ -276,7 +274,8 @@ def write(
 ) -> _Report:
     """Write a block of a Mifare Classic card."""
     from dcp_protocol.frames import bcc
-    from dcp_protocol.secrets import has_access_bits, is_trailer
+    from dcp_protocol.guards import check_access_bits
+    from dcp_protocol.mifare import is_data_block, is_trailer
 
     if (data is None) == (data_file is None):
         raise UsageError("give the data either as an argument or with --data-file")
@@ -285,12 +284,9 @@ def write(
             f"block {block} holds keys, which stay off the command line; use --data-file"
         )
     content = steps.read_bytes(data_file or data or "", 16)
-    if is_trailer(block) and not has_access_bits(content):
-        raise UsageError(
-            f"{data_file}: the access bits (bytes 6 to 8) contradict their inverses, which would "
-            "lock the sector for ever; the factory's are FF 07 80"
-        )
-    if (block == 0 or is_trailer(block)) and not irreversible:
+    with steps.as_usage(f"{data_file}: "):
+        check_access_bits(block, content)
+    if not is_data_block(block) and not irreversible:
         raise UsageError(f"a mistake in block {block} can ruin the card; add --irreversible")
     with target.open_sector(block) as reader:
         # Only a 4-byte UID is followed by a checksum, as the old block shows.
@@ -315,7 +311,7 @@ def write_value(
     value: Annotated[int, typer.Argument(min=-_INT32, max=_INT32 - 1)],
 ) -> _Report:
     """Make a block into a Mifare value block. Put -- before a negative value."""
-    from chargecard.sim.mifare import encode_value
+    from dcp_protocol.mifare import encode_value
 
     steps.check_data_block(block)
     with target.open_sector(block) as reader:

@@ -1,5 +1,7 @@
 """What the `reader` commands share: reading their input, and reaching a card."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -10,6 +12,16 @@ if TYPE_CHECKING:
     from chargecard.readers.contract import Card, Reader
 
 _MOST_FILE_BYTES = 1 << 16
+_RUINOUS_INSTRUCTIONS = {
+    0x0E: "erases a directory or file",
+    0x16: "blocks the card",
+    0x1E: "blocks the application",
+    0xD4: "writes a key",
+    0xD8: "writes a key",
+    0xE4: "deletes a file",
+    0xE6: "terminates a directory",
+    0xE8: "terminates a file",
+}
 
 
 class Counter(Protocol):
@@ -77,11 +89,28 @@ def read_apdus(arguments: list[str], file: Path | None) -> list["Command"]:
     return commands
 
 
-def check_data_block(block: int) -> None:
-    from dcp_protocol.secrets import is_trailer
+def refuse_ruinous(commands: list["Command"]) -> None:
+    for number, command in enumerate(commands, 1):
+        if harm := _RUINOUS_INSTRUCTIONS.get(command.ins):
+            raise UsageError(f"APDU {number} {harm}, which can ruin the card; add --irreversible")
 
-    if block == 0 or is_trailer(block):
-        raise UsageError(f"block {block} holds keys or the UID, not a value; use a data block")
+
+@contextmanager
+def as_usage(place: str = "") -> Iterator[None]:
+    """A guard's refusal is the user's mistake."""
+    from dcp_protocol.errors import ParameterError
+
+    try:
+        yield
+    except ParameterError as error:
+        raise UsageError(f"{place}{error}") from None
+
+
+def check_data_block(block: int) -> None:
+    from dcp_protocol.guards import check_value_block
+
+    with as_usage():
+        check_value_block(block)
 
 
 def find_card(reader: "Reader", wait_ms: int, *kinds: str) -> "Card":
@@ -97,21 +126,55 @@ def counter(reader: "Reader") -> Counter:
     """The card's own value operations, which the Reader contract leaves out."""
     from chargecard.readers.dcp import DcpReader
     from chargecard.readers.pcsc.driver import PcscReader
+    from chargecard.readers.sam8.driver import Sam8Reader
     from chargecard.readers.zlg.driver import ZlgReader
 
     if isinstance(reader, DcpReader):
         return reader.device
     if isinstance(reader, PcscReader):
         return reader.storage
+    if isinstance(reader, Sam8Reader):
+        return reader
+    assert isinstance(reader, ZlgReader)
+    mifare: Counter = reader.device.mifare
+    return mifare
+
+
+def set_field(reader: "Reader", on: bool) -> None:
+    from chargecard.readers.dcp import DcpReader
+    from chargecard.readers.sam8.driver import Sam8Reader
+    from chargecard.readers.zlg.driver import ZlgReader
+
+    if isinstance(reader, DcpReader):
+        (reader.device.rf_on if on else reader.device.rf_off)()
+    elif isinstance(reader, ZlgReader):
+        # The field comes back after a pause of any length but 0.
+        reader.device.mifare.reset_field(off_ms=1 if on else 0)
+    else:
+        assert isinstance(reader, Sam8Reader) and not on
+        reader.channel.rf_off()
+
+
+def set_baud(reader: "Reader", rate: int) -> None:
+    """Move the reader, and see that it answers there."""
+    from chargecard.readers.dcp import DcpReader
+    from chargecard.readers.sam8.driver import Sam8Reader
+    from chargecard.readers.zlg.driver import ZlgReader, move_to_baud
+
+    assert isinstance(reader, DcpReader | ZlgReader | Sam8Reader)
     if isinstance(reader, ZlgReader):
-        mifare: Counter = reader.device.mifare
-        return mifare
-    raise Failure("this driver offers no increment or decrement here; use write-value")
+        move_to_baud(reader.device, rate)
+    else:
+        reader.device.set_baud(rate)
+    reader.version()
+    # The others' links look for a reader that has stayed behind.
+    if not isinstance(reader, Sam8Reader) and reader.device.baud != rate:
+        raise Failure(f"the reader does not answer at {rate} baud, and is at {reader.device.baud}")
 
 
 def value_report(reader: "Reader", block: int, already: str = "") -> dict[str, int]:
     """`already` says what has happened, so that a failure here does not invite a repeat."""
-    from chargecard.sim.mifare import decode_value
+    from dcp_protocol.mifare import decode_value
 
     try:
         value = decode_value(reader.read_block(block))

@@ -1,16 +1,18 @@
 """What every driver would repeat: checking settings, opening the port, translating errors."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar
 
 from chargecard.errors import UsageError
 from chargecard.readers.contract import (
+    CardKind,
     OutcomeUnknown,
     Reader,
     ReaderConfig,
     ReaderError,
     ReaderOffline,
+    SamNotPowered,
     Unsupported,
     Wiring,
 )
@@ -19,6 +21,8 @@ from dcp_protocol.port import Port
 from dcp_protocol.serial_port import SerialPort
 
 _T = TypeVar("_T", str, int, bool)
+_GET_CHALLENGE = bytes.fromhex("0084000004")
+_SAK_CLASSIC = 0x08
 
 
 def check_settings(config: ReaderConfig, options: Collection[str], bauds: Collection[int]) -> None:
@@ -87,3 +91,25 @@ def check_sam_slot(reader: Reader, slot: int) -> None:
     if not 1 <= slot <= reader.sam_slots:
         slots = f"use 1 to {reader.sam_slots}" if reader.sam_slots else "it has none"
         raise Unsupported(f"this reader has no SAM slot {slot}; {slots}")
+
+
+def ask_sam(send: Callable[..., bytes], apdu: bytes, harmless: bool) -> bytes:
+    """`send(apdu, harmless=)`, on a reader whose statuses do not say why a SAM failed.
+
+    An unpowered slot and a garbled answer look alike, so see whether the SAM is still there.
+    """
+    with translated():
+        try:
+            return send(apdu, harmless=harmless)
+        except errors.StatusError as error:
+            failure = error
+        try:
+            send(_GET_CHALLENGE, harmless=True)
+        except errors.StatusError:
+            raise SamNotPowered(f"{failure}; power the SAM on") from failure
+    raise OutcomeUnknown(f"{failure}, and the SAM may have run the command; ask it") from failure
+
+
+def storage_kind(sak: int) -> CardKind:
+    """What a type A card is that takes no APDUs."""
+    return CardKind.MIFARE if sak & _SAK_CLASSIC else CardKind.OTHER

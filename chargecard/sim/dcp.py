@@ -9,13 +9,14 @@ from chargecard.readers.contract import CardKind
 from chargecard.sim.bay import Bay, NotActive
 from chargecard.sim.contract import Silent
 from chargecard.sim.device import Intent, SerialDevice
-from chargecard.sim.mifare import Refused, decode_value, encode_value, trailer_of
+from chargecard.sim.mifare import Refused
 from chargecard.sim.options import read_options
 from chargecard.sim.registry import Options
 from dcp_protocol import commands, frames
 from dcp_protocol.commands import CardType, Feature, KeyType, ValueMode
 from dcp_protocol.errors import ProtocolError
 from dcp_protocol.layout import Command
+from dcp_protocol.mifare import decode_value, encode_value, trailer_of
 from dcp_protocol.statuses import Status
 
 # ZLG's own host driver expects exactly 23 bytes here.

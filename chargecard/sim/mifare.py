@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from chargecard.readers.contract import KeyType
+from dcp_protocol.mifare import decode_value, encode_value, trailer_of
 
 Model = Literal["S50", "S70"]
 ValueMode = Literal["increment", "decrement", "restore"]
@@ -40,22 +41,6 @@ _TRAILER_RIGHTS = {
 
 class Refused(Exception):
     """The card refused a key or an operation, and is idle until it is activated again."""
-
-
-def trailer_of(block: int) -> int:
-    """The last block of the sector. From block 128 on, sectors have 16 blocks."""
-    return block | (3 if block < 128 else 15)
-
-
-def encode_value(value: int, address: int) -> bytes:
-    plain = (value & 0xFFFFFFFF).to_bytes(4, "little")
-    return plain + bytes(b ^ 0xFF for b in plain) + plain + bytes([address, address ^ 0xFF] * 2)
-
-
-def decode_value(data: bytes) -> int | None:
-    """The signed value of a block, or None if it is not in value format."""
-    value = int.from_bytes(data[:4], "little", signed=True)
-    return value if data == encode_value(value, data[12]) else None
 
 
 class MifareClassic:

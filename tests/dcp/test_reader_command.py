@@ -50,10 +50,7 @@ def test_the_contracts_operations_work_on_every_driver(on, driver):
     run("write-value", 5, 100)
     assert run("read", 5)["data"] == "640000009BFFFFFF6400000005FA05FA"
     assert run("read-value", 5)["value"] == 100
-    if driver == "sam8":
-        assert "no increment" in run("increment", 5, 7, status=1)
-    else:
-        assert [run("increment", 5, 7)["value"], run("decrement", 5, 9)["value"]] == [107, 98]
+    assert [run("increment", 5, 7)["value"], run("decrement", 5, 9)["value"]] == [107, 98]
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -78,9 +75,46 @@ def test_lights_field_and_baud_rate(on):
     assert (bay.green, bay.red, bay.field_on, run.bench.cable.baud) == (True, False, False, 115200)
 
 
+@pytest.mark.parametrize(
+    ("driver", "arguments", "sent"),
+    [
+        ("zlg600a", ["rf", "off"], "02 4C 00 01 00 00"),
+        ("zsn603", ["rf", "off"], "02 4C 00 01 00 00"),
+        ("zsn603", ["rf", "on"], "02 4C 00 01 00 01"),
+        ("sam8", ["rf", "off"], "10 02 30 03 10 09 01"),
+        ("zlg600a", ["baud", 115200], "01 48 00 01 00 05"),
+        ("zsn603", ["baud", 2400], "01 48 00 01 00 08"),
+        ("sam8", ["baud", 57600], "10 02 30 05 10 1F 00 00 08"),
+    ],
+)
+def test_the_field_and_the_rate_of_the_other_families(on, driver, arguments, sent):
+    run = on(driver)
+    run(*arguments, "--trace")
+    assert sent in run.err
+    command, value = arguments
+    if command == "rf":
+        assert run.bench.bay.field_on == (value == "on")
+    else:
+        assert run.bench.cable.baud == value
+
+
+def test_a_sam8_changes_a_value_with_the_key_that_opened_the_sector(on):
+    run = on("sam8")
+    run("write-value", 6, 1)
+    assert run("increment", 6, 0x0102, "--trace")["value"] == 0x0103
+    assert "10 45 01 01 02 00 00 00 00 01 02" in run.err
+
+
+def test_a_ruinous_apdu_goes_out_when_confirmed(on):
+    answers = on(card="purse")("apdu", "00E4000002BEEF", "--irreversible")["answers"]
+    assert answers[0]["status"].startswith("6")
+
+
 def test_what_a_reader_lacks_is_said(on):
     assert "lacks buzzer" in on(buzzer=False)("beep", status=1)
-    assert "dcp driver only" in on("sam8")("rf", "on", status=2)
+    assert "reader activate" in on("sam8")("rf", "on", status=2)
+    assert "by itself" in on("pcsc")("rf", "off", status=2)
+    assert "no serial line" in on("pcsc")("baud", 9600, status=2)
     assert "no card came" in on(card=None)("activate", status=1)
     assert "needs mifare" in on(card="purse")("read", 4, status=1)
 
@@ -112,6 +146,9 @@ def test_a_key_is_changed_only_from_a_checked_file_and_is_never_shown(on, tmp_pa
     [
         (["apdu", "0020000003123456"], "use --file"),
         (["apdu", "00A4"], "at least 4 bytes"),
+        (["apdu", "841600000411223344"], "blocks the card"),
+        (["apdu", "00A40000023F00", "800E000000"], "APDU 2 erases"),
+        (["baud", 19200, "--driver", "zsn603"], "2400, 4800, 9600"),
         (["apdu"], "either as arguments"),
         (["write", 4, "00"], "32 hex digits"),
         (["read", 4, "--key-file", "absent"], "check the path"),

@@ -5,9 +5,12 @@ from datetime import datetime
 import pytest
 
 from chargecard.readers.contract import CardKind, ReaderConfig, Wiring
-from chargecard.readers.pcsc import CommandFailed, Controller, StorageCard, atr, commands
+from chargecard.readers.pcsc import CommandFailed, atr, commands
 from chargecard.readers.pcsc import values as v
+from chargecard.readers.pcsc.controller import Controller
 from chargecard.readers.pcsc.driver import connect
+from chargecard.readers.pcsc.sams import SwitchedSams
+from chargecard.readers.pcsc.storage import StorageCard
 from dcp_protocol.errors import ParameterError, ProtocolError
 from tests.pcsc.examples import EXAMPLES, section
 
@@ -279,6 +282,12 @@ TRAILER = b"\xff" * 6 + h("FF078069") + b"\xff" * 6
         (lambda s: s.card.write_blocks(4, bytes(15)), "multiple of 16"),
         (lambda s: s.card.store_value(7, 1), "data block"),
         (lambda s: s.card.copy_value(4, 7), "data block"),
+        (lambda s: s.card.copy_value(4, 8), "one sector"),
+        (lambda s: s.card.write_pages(255, bytes(8), irreversible=True), "past page 255"),
+        (
+            lambda s: s.device.draw_text_at("a", 0, 0, v.FontSize.DOTS_16, v.Draw.CLEAR_ROWS),
+            "no rows",
+        ),
         (lambda s: s.card.decrement(4, -1), "negative"),
         (lambda s: s.card.increment(4, 2**31), "value must be"),
         (lambda s: s.card.write_pages(2, bytes(4)), "irreversible=True"),
@@ -309,3 +318,10 @@ def test_a_sound_trailer_is_written_when_confirmed():
     script = Script([(h("FFD6000710") + TRAILER, h("9000"))])
     script.card.write_blocks(7, TRAILER, irreversible=True)
     assert script.left == []
+
+
+def test_a_switched_sam_that_is_mute_at_9600_baud_is_reset_at_38400():
+    script = Script(
+        [(h("FF00601003 02 00 FF"), h("6300")), (h("FF00601003 02 02 FF"), h("3B00 9000"))]
+    )
+    assert SwitchedSams(script.device, None).power_on(2) == h("3B00")

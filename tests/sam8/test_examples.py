@@ -12,11 +12,10 @@ from chargecard.readers.sam8 import (
     LengthField,
     Modulation,
     Sam8,
-    Status,
-    Tag,
     TagType,
     frames,
 )
+from chargecard.readers.sam8.values import Status, Tag
 from chargecard.sim.clock import SimClock
 from chargecard.sim.mifare import MifareClassic
 from dcp_protocol.errors import OutcomeUnknown, ProtocolError, StatusError

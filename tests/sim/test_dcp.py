@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from chargecard.errors import UsageError
 from chargecard.sim.bench import Bench
-from chargecard.sim.mifare import FACTORY_KEY, MifareClassic, encode_value
+from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
+from dcp_protocol.mifare import encode_value
 from tests.sim.chips import Echo, echo_sam
 
 OK = "02 00 02 00 00 00 03"

@@ -5,9 +5,10 @@ from chargecard.sim.bay import Bay
 from chargecard.sim.builtin import make_card, make_sam
 from chargecard.sim.clock import SimClock
 from chargecard.sim.faults import Fault, FaultKind, Faults
-from chargecard.sim.mifare import MifareClassic, decode_value
+from chargecard.sim.mifare import MifareClassic
 from chargecard.sim.t0 import T0
 from dcp_protocol.errors import PortError
+from dcp_protocol.mifare import decode_value
 from tests.sim.chips import Echo, apdu
 from tests.sim.sessions import lock
 from tests.sim.test_dcp import AUTHENTICATE, OK, UID, Wire

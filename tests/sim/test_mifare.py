@@ -2,7 +2,8 @@ import json
 
 import pytest
 
-from chargecard.sim.mifare import FACTORY_KEY, MifareClassic, Refused, decode_value, encode_value
+from chargecard.sim.mifare import FACTORY_KEY, MifareClassic, Refused
+from dcp_protocol.mifare import decode_value, encode_value
 
 KEY_A, KEY_B = b"AAAAAA", b"BBBBBB"
 DATA = bytes(range(16))

@@ -4,10 +4,11 @@ import pytest
 
 from chargecard.readers.zlg import Antenna, CardProtocol, Cascade, Request, RequestB
 from chargecard.sim.faults import Fault, FaultKind
-from chargecard.sim.mifare import FACTORY_KEY, MifareClassic, encode_value
+from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
 from chargecard.sim.ultralight import Ultralight
 from chargecard.sim.zlg.plus import MifarePlus
 from dcp_protocol.errors import OutcomeUnknown, ParameterError, StatusError
+from dcp_protocol.mifare import encode_value
 from tests.sim.chips import ATR, ATS, Echo, answer, apdu, echo_sam
 from tests.zlg.benches import attach
 

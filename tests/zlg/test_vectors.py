@@ -9,19 +9,17 @@ from chargecard.diagnose.decode.capture import decode_text
 from chargecard.readers.zlg import (
     Antenna,
     CardProtocol,
-    Detection,
     Framing,
     Interface,
     Request,
     RequestB,
     SamBaud,
-    TypeACard,
-    TypeBCard,
     WorkMode,
     Zlg600a,
     Zsn603,
     frames,
 )
+from chargecard.readers.zlg.values import Detection, TypeACard, TypeBCard
 from chargecard.sim.bench import Bench
 from chargecard.sim.clock import SimClock
 from chargecard.sim.mifare import MifareClassic

@@ -7,7 +7,8 @@ from chargecard.cards.apdu import Command, describe_status, parse_command
 from chargecard.cards.errors import BadApdu, BadTlv
 from chargecard.cards.tlv import Tlv, parse_tlv
 from chargecard.diagnose.decode.family import Direction, Frame
-from dcp_protocol.secrets import ApduHistory, answer_secrets, command_secrets, has_access_bits
+from dcp_protocol.mifare import has_access_bits
+from dcp_protocol.secrets import ApduHistory, answer_secrets, command_secrets
 
 _TEMPLATES = (0x6F, 0x70, 0x77)
 _TAGS = {0x50: "label", 0x84: "df_name", 0x88: "directory_sfi", 0x9F08: "version", 0x9F0C: "issuer"}

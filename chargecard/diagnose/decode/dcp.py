@@ -18,7 +18,8 @@ from dcp_protocol.frames import (
     claimed_length,
 )
 from dcp_protocol.layout import Command
-from dcp_protocol.secrets import ApduHistory, has_access_bits
+from dcp_protocol.mifare import has_access_bits
+from dcp_protocol.secrets import ApduHistory
 
 _NAK = bytes([NAK])
 _SHORTEST = OVERHEAD + 2

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from chargecard.diagnose.decode.family import Decoder, Direction, Frame
 from chargecard.readers.sam8 import frames
-from chargecard.readers.sam8.commands import BY_CODE, Command
+from chargecard.readers.sam8.commands import BY_CODE, SAM_RESET, SET_SERIAL, Command
 from chargecard.readers.sam8.frames import DLE, ETX, STX, Checksum, Control, Damaged
+from chargecard.readers.sam8.values import BAUDS, SAM_BAUD_CODES, SerialSetting
 from dcp_protocol.errors import ProtocolError, StatusError
 from dcp_protocol.layout import Layout, Rest
 from dcp_protocol.secrets import ApduHistory, always
@@ -14,6 +15,7 @@ from dcp_protocol.secrets import ApduHistory, always
 _CONTROLS = {control.value: control for control in Control}
 _HEAD = bytes([DLE, STX])
 _CODE_WITHIN = 7
+_SAM_BAUDS = {code: baud for baud, code in SAM_BAUD_CODES.items()}
 _WITH_SECRETS = {
     code for code, c in BY_CODE.items() if c.request.has_secrets or c.reply.has_secrets
 }
@@ -119,6 +121,8 @@ class _Sam8:
 
     def _command(self, inner: Frame, command: Command) -> None:
         values = inner.add_layout(command.request, 0, len(inner.data))
+        if not inner.hidden:
+            _add_rates(inner, command, values)
         if "apdu" in values:
             values["apdu"] = self._apdus.answered((command.code, inner.data[0]), values["apdu"])
         self._asked, self._answered = (command, inner.data, values), False
@@ -140,6 +144,16 @@ class _Sam8:
         if self._asked and self._asked[0] is command and not self._answered:
             return "command" if data == self._asked[1] else "response"
         return "response" if fits_reply and not fits_request else "command"
+
+
+def _add_rates(frame: Frame, command: Command, values: dict[str, Any]) -> None:
+    """Put into words the numbers that stand for baud rates."""
+    if command is SET_SERIAL and values.get("setting") is SerialSetting.BAUD and "value" in values:
+        frame.add("baud", BAUDS.get(values["value"], "unknown"))
+    elif command is SAM_RESET:
+        for step in ("reset", "pts"):
+            if baud := _SAM_BAUDS.get(values.get(f"{step}_rate", 0)):
+                frame.add(f"{step}_baud", baud)
 
 
 def _fits(command: Command, data: bytes) -> tuple[bool, bool]:

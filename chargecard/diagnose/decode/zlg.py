@@ -7,11 +7,12 @@ from chargecard.diagnose.decode.family import Direction, Frame
 from chargecard.readers.zlg import commands as c
 from chargecard.readers.zlg import frames
 from chargecard.readers.zlg.frames import BAUD_LOCKED, BAUD_PROBE, Framing
-from chargecard.readers.zlg.values import DetectMode, Status
+from chargecard.readers.zlg.values import DetectMode, Interface, Status
 from chargecard.readers.zlg.wire import detection_in
 from dcp_protocol.errors import ProtocolError
 from dcp_protocol.layout import Command, Layout
-from dcp_protocol.secrets import ApduHistory, has_access_bits
+from dcp_protocol.mifare import has_access_bits
+from dcp_protocol.secrets import ApduHistory
 
 _HANDSHAKE: dict[bytes, tuple[Direction, str]] = {
     BAUD_PROBE: ("command", "baud probe"),
@@ -143,6 +144,8 @@ class ZlgDecoder:
             self._wary = self._wary and command.reply.may_hold_secret(self._request)
             if command is c.VERSION and not frame.hidden:
                 self._add_version(frame, parsed.info)
+            elif command is c.WORK_MODE and not frame.hidden:
+                _add_work_mode(frame, parsed.info[0])
         else:
             if command and not parsed.code:
                 frame.add("note", f"does not fit {command.name}")
@@ -179,6 +182,12 @@ def _add_info(frame: Frame, start: int, end: int) -> None:
         frame.add("info", frame.hex(start, end))
 
 
+def _add_work_mode(frame: Frame, mode: int) -> None:
+    code = mode & 0x0F
+    frame.add("interface", Interface(code).name.lower() if code <= max(Interface) else "reserved")
+    frame.add("detects_at_power_up", "yes" if mode & c.DETECT_AT_POWER_UP else "no")
+
+
 def _add_meanings(frame: Frame, command: Command, request: dict[str, Any]) -> None:
     """Put into words the numbers that are codes."""
     first = next(iter(request.values()), None)
@@ -188,5 +197,7 @@ def _add_meanings(frame: Frame, command: Command, request: dict[str, Any]) -> No
         frame.add("baud", _BAUDS.get(first, "unknown"))
     elif command is c.BEEP:
         frame.add("beeps", f"{first & 15} of {(first >> 4) * 100} ms")
+    elif command is c.SET_WORK_MODE:
+        _add_work_mode(frame, first)
     elif command is c.START_DETECTION:
         frame.add("flags", ", ".join(bit.name.lower() for bit in DetectMode if first & bit))

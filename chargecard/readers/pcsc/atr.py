@@ -25,6 +25,8 @@ class CardName(IntEnum):
     MIFARE_MINI = 0x0026
     PLUS_SL1_2K = 0x0036
     PLUS_SL1_4K = 0x0037
+    ULTRALIGHT_C = 0x003A
+    ULTRALIGHT_EV1 = 0x003D
 
 
 _CLASSIC = {
@@ -34,6 +36,7 @@ _CLASSIC = {
     CardName.PLUS_SL1_2K,
     CardName.PLUS_SL1_4K,
 }
+_ULTRALIGHTS = {CardName.ULTRALIGHT, CardName.ULTRALIGHT_C, CardName.ULTRALIGHT_EV1}
 
 
 def contactless_atr(historical: bytes) -> bytes:
@@ -49,12 +52,24 @@ def historical_bytes(atr: bytes) -> bytes:
     return atr[4 : 4 + (atr[1] & 0x0F)] if atr[2:4] == _INTERFACE else b""
 
 
+def _card_name(atr: bytes) -> int | None:
+    historical = historical_bytes(atr)
+    return int.from_bytes(historical[9:11]) if historical.startswith(_STORAGE) else None
+
+
 def storage_kind(atr: bytes) -> CardKind | None:
     """None for a card that takes APDUs."""
-    historical = historical_bytes(atr)
-    if not historical.startswith(_STORAGE):
+    if (name := _card_name(atr)) is None:
         return None
-    return CardKind.MIFARE if int.from_bytes(historical[9:11]) in _CLASSIC else CardKind.OTHER
+    return CardKind.MIFARE if name in _CLASSIC else CardKind.OTHER
+
+
+def is_ultralight(atr: bytes) -> bool:
+    return _card_name(atr) in _ULTRALIGHTS
+
+
+def is_type_a_storage(atr: bytes) -> bool:
+    return historical_bytes(atr).startswith(_STORAGE + bytes([Standard.ISO_14443_A]))
 
 
 def looks_like_type_b(atr: bytes) -> bool:

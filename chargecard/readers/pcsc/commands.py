@@ -9,17 +9,14 @@ from typing import Any
 
 from chargecard.readers.pcsc import values as v
 from dcp_protocol.errors import ParameterError, ProtocolError
-from dcp_protocol.layout import EMPTY, Bytes, Command, Field, Int, Layout, Rest, Values
-from dcp_protocol.secrets import always, is_trailer, mifare_blocks
+from dcp_protocol.layout import EMPTY, Bytes, Command, Field, Int, Layout, Rest
+from dcp_protocol.secrets import always, mifare_blocks, raw_answer, raw_command
 
 CLASS = 0xFF
 KEY_SLOTS = 32
 SAM_SLOTS = 4
 FLASH_BLOCK_BYTES = 512
 FLASH_BLOCKS = 16384
-# What every Ultralight and NTAG leaves to the user. Past them may lie locks and passwords.
-USER_PAGES = range(4, 16)
-RF_READ, RF_WRITE_BLOCK, RF_WRITE_PAGE, RF_PASSWORD = 0x30, 0xA0, 0xA2, 0x1B
 
 _LC_AT = 4
 _table: list[Command] = []
@@ -38,26 +35,12 @@ def _le(value: int) -> Int:
     return _fixed("le", value)
 
 
-def _rf_secrets(frame: bytes, values: Values) -> Iterable[int]:
-    if len(frame) == 16:  # the second half of a Mifare write, to a block not named here
-        return range(16)
-    if len(frame) > 2 and frame[0] == RF_WRITE_PAGE and frame[1] >= USER_PAGES.stop:
-        return range(2, len(frame))
-    return range(1, len(frame)) if frame and frame[0] in (RF_PASSWORD, *v.MifareKey) else ()
-
-
-def _rf_answer_secrets(data: bytes, values: Values) -> Iterable[int]:
-    frame = values.get("frame", b"")
-    reads_keys = len(frame) > 1 and frame[0] == RF_READ and is_trailer(frame[1])
-    return range(len(data)) if reads_keys else ()
-
-
 _LC = Int("lc", default=0)
 _BLOCK = Int("block")
 _KEY_SLOT = Int("key_slot", high=KEY_SLOTS - 1)
 _VALUE = Int("value", 4, "little", signed=True)
-_RF_FRAME = Rest("frame", 1, 255, secret=_rf_secrets)
-_RF_ANSWER = [Rest("answer", secret=_rf_answer_secrets)]
+_RF_FRAME = Rest("frame", 1, 255, secret=raw_command)
+_RF_ANSWER = [Rest("answer", secret=raw_answer)]
 _SLOT = Int("slot", high=SAM_SLOTS)
 _RATES = Int("baud", enum=v.SamBaud), Int("pps", enum=v.SamBaud)
 _TIME = (

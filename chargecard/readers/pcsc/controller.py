@@ -104,6 +104,8 @@ class Controller:
         font: v.Font = v.Font.SIMPLIFIED_CHINESE,
     ) -> None:
         """Start at any dot, on an MR88x."""
+        if style & v.Draw.CLEAR_ROWS:
+            raise ParameterError("text at a dot has no rows to clear; use CLEAR_SCREEN or neither")
         data, flags = text.encode(font.encoding, "replace"), int(style) | (size + 1) << 4
         run(self._transmit, c.DRAW_TEXT_AT, style=flags, y=y, column=column, text=data)
 

@@ -180,7 +180,7 @@ class PcscReader(Reader):
 
     def _activate(self) -> Card | None:
         try:
-            answer = self._card.reset()
+            answer = self.storage.atr = self._card.reset()
             uid = self.storage.uid()
             kind = atr.storage_kind(answer)
             return Card(uid, kind) if kind else self._cpu_card(uid, answer)

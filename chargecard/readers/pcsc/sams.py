@@ -7,7 +7,7 @@ from chargecard.readers.contract import OutcomeUnknown, SamNotPowered
 from chargecard.readers.pcsc.commands import SAM_SLOTS
 from chargecard.readers.pcsc.controller import Controller
 from chargecard.readers.pcsc.exchange import Channel, CommandFailed, Transmit
-from chargecard.readers.pcsc.values import Status
+from chargecard.readers.pcsc.values import SamBaud, Status
 
 
 class SeparateSams:
@@ -70,11 +70,17 @@ class SwitchedSams:
     def power_on(self, slot: int) -> bytes:
         self._powered.discard(slot)
         try:
-            atr = self._controller.reset_sam(slot)
+            atr = self._reset(slot)
         except CommandFailed as error:
             raise SamNotPowered(f"SAM slot {slot} gave no ATR; see that it holds a SAM") from error
         self._powered.add(slot)
         return atr
+
+    def _reset(self, slot: int) -> bytes:
+        # ISO 7816 starts at 9600 baud, but many Chinese SAMs start at 38400.
+        with suppress(CommandFailed):
+            return self._controller.reset_sam(slot, SamBaud.BAUD_9600)
+        return self._controller.reset_sam(slot, SamBaud.BAUD_38400)
 
     def power_off(self, slot: int) -> None:
         self._powered.discard(slot)

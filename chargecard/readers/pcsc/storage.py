@@ -1,13 +1,16 @@
 """Typed commands for the card on the contactless reader: Mifare Classic, Ultralight, ISO 15693."""
 
 from chargecard.readers.contract import KeyType, ReaderError
+from chargecard.readers.pcsc import atr
 from chargecard.readers.pcsc import commands as c
 from chargecard.readers.pcsc.exchange import Transmit, run
 from chargecard.readers.pcsc.values import KeyKind, MifareKey, RfMode, TagInfo, ValueOperation
+from dcp_protocol import guards
 from dcp_protocol.errors import ParameterError
-from dcp_protocol.secrets import has_access_bits, is_trailer
+from dcp_protocol.mifare import BLOCK_BYTES, PAGE_BYTES, trailer_of
 
-_BLOCK_BYTES, _PAGE_BYTES = 16, 4
+# Four pages would look like a block: a Classic would take them for one, and a trace show them.
+_PAGES_AT_ONCE = 3
 
 
 class StorageCard:
@@ -15,6 +18,8 @@ class StorageCard:
 
     def __init__(self, transmit: Transmit) -> None:
         self._transmit = transmit
+        # Of the card last found. One command writes to every kind, and each needs other checks.
+        self.atr = b""
 
     def uid(self) -> bytes:
         return bytes(run(self._transmit, c.GET_UID)["uid"])
@@ -22,7 +27,7 @@ class StorageCard:
     def ats(self) -> bytes:
         return bytes(run(self._transmit, c.GET_ATS)["ats"])
 
-    def read(self, block: int, length: int = _BLOCK_BYTES) -> bytes:
+    def read(self, block: int, length: int = BLOCK_BYTES) -> bytes:
         """Read `length` bytes from a block or page on. On a Mifare Classic, stay in one sector."""
         if not 1 <= length <= 256:
             raise ParameterError(f"length must be 1 to 256, not {length}")
@@ -60,12 +65,10 @@ class StorageCard:
 
     def write_blocks(self, block: int, data: bytes, *, irreversible: bool = False) -> None:
         """Block 0 and a sector trailer are `irreversible`. Malformed access bits never pass."""
-        for at in range(0, _whole(data, _BLOCK_BYTES), _BLOCK_BYTES):
-            number = block + at // _BLOCK_BYTES
-            if is_trailer(number):
-                _check_access_bits(number, data[at : at + _BLOCK_BYTES])
-            if not _is_data_block(number):
-                _confirm(f"writing block {number}", irreversible)
+        if atr.is_ultralight(self.atr):
+            raise ParameterError("this card is an Ultralight, which has no blocks; use write_pages")
+        for number, at in enumerate(range(0, _whole(data, BLOCK_BYTES), BLOCK_BYTES), block):
+            guards.check_block(number, data[at : at + BLOCK_BYTES], irreversible)
         run(self._transmit, c.WRITE, block=block, data=data)
 
     def store_value(self, block: int, value: int) -> None:
@@ -83,11 +86,14 @@ class StorageCard:
 
     def copy_value(self, block: int, target: int) -> None:
         """Both blocks lie in one sector."""
-        _check_value_block(target)
+        guards.check_value_block(block)
+        guards.check_value_block(target)
+        if trailer_of(block) != trailer_of(target):
+            raise ParameterError(f"blocks {block} and {target} must lie in one sector")
         run(self._transmit, c.COPY_VALUE, block=block, target=target)
 
     def _change_value(self, operation: ValueOperation, block: int, value: int) -> None:
-        _check_value_block(block)
+        guards.check_value_block(block)
         if operation is not ValueOperation.STORE and value < 0:
             raise ParameterError(f"amount must not be negative, but is {value}")
         run(self._transmit, c.CHANGE_VALUE, block=block, operation=operation, value=value)
@@ -96,10 +102,13 @@ class StorageCard:
 
     def write_pages(self, page: int, data: bytes, *, irreversible: bool = False) -> None:
         """Outside pages 4 to 15 lie one-time bits and locks, so those are `irreversible`."""
-        for number in range(page, page + _whole(data, _PAGE_BYTES) // _PAGE_BYTES):
-            if number not in c.USER_PAGES:
-                _confirm(f"writing page {number}", irreversible)
-        run(self._transmit, c.WRITE, block=page, data=data)
+        for number in range(page, page + _whole(data, PAGE_BYTES) // PAGE_BYTES):
+            guards.check_page(number, irreversible)
+            if number > 0xFF:
+                raise ParameterError("the data runs past page 255; write less")
+        step = _PAGES_AT_ONCE * PAGE_BYTES
+        for at in range(0, len(data), step):
+            run(self._transmit, c.WRITE, block=page + at // PAGE_BYTES, data=data[at : at + step])
 
     # Frames passed straight to the card.
 
@@ -107,7 +116,7 @@ class StorageCard:
         self, frame: bytes, fwi: int | None = None, *, irreversible: bool = False
     ) -> bytes:
         """`fwi` is the frame waiting time's exponent: 4 suits a Mifare card."""
-        _check_frame(frame, irreversible)
+        guards.check_raw(frame, irreversible)
         if fwi is None:
             return bytes(run(self._transmit, c.RF, frame=frame)["answer"])
         mode = RfMode.SEND_AND_RECEIVE
@@ -115,13 +124,15 @@ class StorageCard:
 
     def rf_send(self, frame: bytes, *, irreversible: bool = False) -> None:
         """Send without waiting for an answer."""
-        _check_frame(frame, irreversible)
+        guards.check_raw(frame, irreversible)
         run(self._transmit, c.RF_TIMED, mode=RfMode.SEND_ONLY, fwi=0, frame=frame)
 
     # ISO 15693.
 
     def write_tag(self, block: int, data: bytes) -> None:
-        _whole(data, _PAGE_BYTES)
+        if atr.is_type_a_storage(self.atr):
+            raise ParameterError("this card is no ISO 15693 tag; use write_blocks or write_pages")
+        _whole(data, PAGE_BYTES)
         run(self._transmit, c.WRITE, block=block, data=data)
 
     def write_afi(self, afi: int) -> None:
@@ -131,15 +142,15 @@ class StorageCard:
         run(self._transmit, c.WRITE_DSFID, dsfid=dsfid)
 
     def lock_afi(self, *, irreversible: bool = False) -> None:
-        _confirm("locking the AFI", irreversible)
+        guards.require(irreversible, "a locked AFI stays so for good")
         run(self._transmit, c.LOCK_AFI)
 
     def lock_dsfid(self, *, irreversible: bool = False) -> None:
-        _confirm("locking the DSFID", irreversible)
+        guards.require(irreversible, "a locked DSFID stays so for good")
         run(self._transmit, c.LOCK_DSFID)
 
     def lock_block(self, block: int, *, irreversible: bool = False) -> None:
-        _confirm(f"locking block {block}", irreversible)
+        guards.require(irreversible, f"block {block} would stay locked for good")
         run(self._transmit, c.LOCK_BLOCK, block=block)
 
     def tag_info(self) -> TagInfo:
@@ -163,11 +174,6 @@ def _encrypt(key: bytes, reader_key: bytes) -> bytes:
     return cipher.encryptor().update(key.ljust(8, b"\0"))
 
 
-def _confirm(action: str, irreversible: bool) -> None:
-    if not irreversible:
-        raise ParameterError(f"{action} can change the card for good; pass irreversible=True")
-
-
 def _check_length(name: str, key: bytes, length: int) -> None:
     if len(key) != length:
         raise ParameterError(f"{name} must be {length} bytes long, not {len(key)}")
@@ -179,31 +185,3 @@ def _whole(data: bytes, unit: int) -> int:
             f"data must be a multiple of {unit} bytes and under 256, not {len(data)}"
         )
     return len(data)
-
-
-def _is_data_block(block: int) -> bool:
-    return block != 0 and not is_trailer(block)
-
-
-def _check_value_block(block: int) -> None:
-    if not _is_data_block(block):
-        raise ParameterError(f"block {block} cannot hold a value; use a data block")
-
-
-def _check_access_bits(block: int, trailer: bytes) -> None:
-    if not has_access_bits(trailer):
-        raise ParameterError(
-            f"the access bits for block {block} contradict their inverted copy, "
-            "which would block the sector for good"
-        )
-
-
-def _check_frame(frame: bytes, irreversible: bool) -> None:
-    if len(frame) < 2:
-        return
-    code, address = frame[:2]
-    # A0 also writes an Ultralight's pages, of which those below 4 hold its locks.
-    if (code == c.RF_WRITE_PAGE and address not in c.USER_PAGES) or (
-        code == c.RF_WRITE_BLOCK and (address < c.USER_PAGES.start or is_trailer(address))
-    ):
-        _confirm(f"a direct write to address {address}", irreversible)

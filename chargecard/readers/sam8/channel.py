@@ -6,14 +6,14 @@ from chargecard.readers.sam8 import commands as c
 from chargecard.readers.sam8 import values as v
 from chargecard.readers.sam8.link import Link
 from chargecard.readers.sam8.values import KeyRef
+from dcp_protocol import guards
 from dcp_protocol.errors import ParameterError, ProtocolError, StatusError
 from dcp_protocol.layout import Values
-from dcp_protocol.secrets import has_access_bits, is_trailer
+from dcp_protocol.mifare import block_number, is_trailer, sector_size
 
 _KEY_A = KeyRef()
 _NO_PPS = 0x80
 _RATES_KBPS = (106, 212, 424, 848)
-_USER_PAGES = range(4, 16)
 
 
 class Channel:
@@ -127,7 +127,7 @@ class Channel:
     def find_and_read(self, block: int, key: KeyRef = _KEY_A, *, wait: bool = False) -> bytes:
         """Find a Mifare card, for 0.25 s with `wait`, and read a block numbered on the card."""
         command = c.WAIT_AND_READ if wait else c.FIND_AND_READ
-        if is_trailer(block):
+        if v.is_protected(block):
             command = _without_wait(c.FIND_AND_READ_ANY, wait)
         return bytes(self._call(command, block=block, key=key)["data"])
 
@@ -142,7 +142,7 @@ class Channel:
     ) -> None:
         _check_write(block, data, irreversible)
         command = c.WAIT_AND_WRITE if wait else c.FIND_AND_WRITE
-        if is_trailer(block):
+        if v.is_protected(block):
             command = _without_wait(c.FIND_AND_WRITE_ANY, wait)
         self._call(command, block=block, key=key, data=data)
 
@@ -213,11 +213,9 @@ class Channel:
         self, page: int, data: bytes, key: KeyRef | None = None, *, irreversible: bool = False
     ) -> None:
         """One page of an Ultralight, or with `key` of an FM11RF005M."""
-        if not irreversible and (page not in _USER_PAGES or (key and page == 8)):
-            raise ParameterError(
-                f"page {page} may hold lock bits, one-time bits or a key, and a write may not be "
-                "undone; pass irreversible=True"
-            )
+        guards.check_page(page, irreversible)
+        if key and page == 8:
+            guards.require(irreversible, "page 8 holds the card's key")
         self._call(
             c.WRITE_PAGE,
             page=page,
@@ -264,18 +262,21 @@ def _key(key: bytes) -> bytes:
 
 def _without_wait(command: c.Command, wait: bool) -> c.Command:
     if wait:
-        raise ParameterError("the commands that wait cannot reach a sector trailer; leave out wait")
+        raise ParameterError(
+            "the commands that wait cannot reach a sector trailer, or any block numbered 4n + 3; "
+            "leave out wait"
+        )
     return command
 
 
 def _number(sector: int, block: int) -> int:
-    if block not in range(size := v.sector_size(sector)):
+    if block not in range(size := sector_size(sector)):
         raise ParameterError(f"sector {sector} has blocks 0 to {size - 1}, not {block}")
-    return v.block_number(sector, block)
+    return block_number(sector, block)
 
 
 def _check_data_blocks(sector: int, block: int, count: int = 1, *, writing: bool = True) -> None:
-    first, trailer = _number(sector, block), v.sector_size(sector) - 1
+    first, trailer = _number(sector, block), sector_size(sector) - 1
     if block + count > trailer:
         raise ParameterError(f"block {trailer} is the sector's trailer; use the blocks before it")
     if writing:
@@ -285,15 +286,4 @@ def _check_data_blocks(sector: int, block: int, count: int = 1, *, writing: bool
 def _check_write(number: int, data: bytes, irreversible: bool) -> None:
     if number == 0:
         raise ParameterError("block 0 holds the UID and cannot be written; use another block")
-    if not is_trailer(number):
-        return
-    if not irreversible:
-        raise ParameterError(
-            f"block {number} is a sector trailer, and a mistake there locks the sector for good; "
-            "pass irreversible=True"
-        )
-    if len(data) == 16 and not has_access_bits(data):
-        raise ParameterError(
-            "the access bits contradict their inverted copy, and would lock the sector for good; "
-            "correct bytes 6 to 8"
-        )
+    guards.check_block(number, data, irreversible)

@@ -9,7 +9,14 @@ from chargecard.readers.sam8 import values as v
 from dcp_protocol import layout
 from dcp_protocol.errors import StatusError
 from dcp_protocol.layout import Bytes, Field, Int, Layout, Prefixed, Rest, Values
-from dcp_protocol.secrets import apdu_answer, apdu_command, mifare_blocks, trailer_offsets
+from dcp_protocol.mifare import block_number
+from dcp_protocol.secrets import (
+    apdu_answer,
+    apdu_command,
+    mifare_blocks,
+    trailer_offsets,
+    written_pages,
+)
 
 _IN_EEPROM, _EEPROM_KEY_B = 0x8000, 0x4000
 
@@ -43,7 +50,7 @@ class _Key(Field):
 def _sector_blocks(data: bytes, values: Values) -> Iterable[int]:
     sector, block = values.get("sector"), values.get("block")
     if isinstance(sector, int) and isinstance(block, int):
-        return trailer_offsets(v.block_number(sector, block), len(data))
+        return trailer_offsets(block_number(sector, block), len(data))
     return range(len(data))
 
 
@@ -65,6 +72,10 @@ def _eeprom_keys(data: bytes, values: Values) -> Iterable[int]:
 def _key_page(data: bytes, values: Values) -> Iterable[int]:
     """Page 8 of an FM11RF005M, the Ultralight that authenticates, is its key."""
     return range(len(data)) if values.get("authenticate") and values.get("page") == 8 else ()
+
+
+def _written_page(data: bytes, values: Values) -> Iterable[int]:
+    return {*_key_page(data, values), *written_pages(data, values)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +186,9 @@ READ_WORD = _command(
 WRITE_BYTE = _command(
     "write_byte", 0x36, [_ADDRESS, Int("value", secret=_mapped_keys)], [_RESULT], ok=v.DONE
 )
-READ_BYTE = _command("read_byte", 0x37, [_ADDRESS], [_RESULT, Int("value")], **_MEMORY)
+READ_BYTE = _command(
+    "read_byte", 0x37, [_ADDRESS], [_RESULT, Int("value", secret=_mapped_keys)], **_MEMORY
+)
 WRITE_FLASH = _command(
     "write_flash", 0x07, [_flag("erase"), _ADDRESS, Bytes("data", 4)], [_RESULT], harmless=True
 )
@@ -301,7 +314,7 @@ COPY_VALUE = _changes("copy_value", 0x47, _CHANNEL, _SECTOR, _BLOCK, Int("target
 
 _AT_PAGE = [_CHANNEL, Int("page", high=0x28), _flag("authenticate"), _KEY]
 WRITE_PAGE = _changes(
-    "write_page", 0x48, *_AT_PAGE, _flag("native_write"), Bytes("data", 4, secret=_key_page)
+    "write_page", 0x48, *_AT_PAGE, _flag("native_write"), Bytes("data", 4, secret=_written_page)
 )
 READ_PAGES = _reads(
     "read_pages", 0x49, _AT_PAGE, Int("length", high=16), Rest("data", 4, 16, secret=_key_page)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import cycle
 
 from chargecard.clock import Clock
@@ -15,7 +16,6 @@ from chargecard.readers.contract import (
     CardGone,
     CardKind,
     KeyType,
-    OutcomeUnknown,
     Reader,
     ReaderConfig,
     ReaderError,
@@ -26,6 +26,7 @@ from chargecard.readers.sam8 import values as v
 from chargecard.readers.sam8.frames import Basic, Checksum, Compact, Framing
 from chargecard.readers.sam8.module import DEFAULT_FRAMING, Sam8
 from dcp_protocol import errors
+from dcp_protocol.mifare import sector_and_block, sector_size
 from dcp_protocol.port import Port
 
 _OPTIONS = ("frame", "checksum", "channel", "type_b", "shanghai_keys", "sam_baud")
@@ -33,8 +34,6 @@ _CHECKSUMS = {checksum.name.lower(): checksum for checksum in Checksum}
 _ACTIVATION_TRIES = 4
 _POLL_PAUSE_S = 0.01
 _TYPE_B_EVERY = 4
-_SAK_MIFARE = 0x08
-_GET_CHALLENGE = bytes.fromhex("0084000004")
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,12 +91,14 @@ def _reach(port: Port, baud: int, settings: _Settings, wiring: Wiring) -> Sam8:
 
 
 class Sam8Reader(Reader):
+    """`device` and its `channel` have the commands that the contract lacks."""
+
     capabilities = frozenset({Capability.CPU_CARD, Capability.MIFARE, Capability.SAM})
     sam_slots = v.SAM_SLOTS
 
     def __init__(self, module: Sam8, settings: _Settings, clock: Clock) -> None:
-        self._module = module
-        self._channel = module.channel(settings.channel)
+        self.device = module
+        self.channel = module.channel(settings.channel)
         self._settings = settings
         self._clock = clock
         self._modulations = list(settings.modulations)  # that of the last card first
@@ -110,7 +111,7 @@ class Sam8Reader(Reader):
 
     def version(self) -> str:
         with translated():
-            status = self._module.status()
+            status = self.device.status()
         return f"SAM8 {status.version} (loader {status.loader_version}, made {status.made})"
 
     def find_card(self, wait_ms: int = 0) -> Card | None:
@@ -141,19 +142,19 @@ class Sam8Reader(Reader):
 
     def _activate_once(self, modulation: v.Modulation) -> Card | None:
         if self._may_be_selected:
-            self._channel.rf_off()
+            self.channel.rf_off()
         # Set each time: a restart brings back the 5 s after which the field goes off, and two
         # searches need another command between them anyway.
-        self._channel.set_modulation(modulation, auto_sleep_ms=None)
+        self.channel.set_modulation(modulation, auto_sleep_ms=None)
         self._may_be_selected = True
-        tag = self._channel.search()
+        tag = self.channel.search()
         if tag is None:
             self._may_be_selected = False
             return None
         if not tag.takes_apdus:
-            return Card(tag.uid, CardKind.MIFARE if tag.sak & _SAK_MIFARE else CardKind.OTHER)
+            return Card(tag.uid, common.storage_kind(tag.sak))
         try:
-            ats = self._channel.cpu_init().ats
+            ats = self.channel.cpu_init().ats
         except errors.StatusError:
             return None  # it has left
         type_b = modulation is v.Modulation.TYPE_B
@@ -161,7 +162,7 @@ class Sam8Reader(Reader):
 
     def card_apdu(self, apdu: bytes, *, harmless: bool = False) -> bytes:
         with translated(otherwise=CardGone):
-            return self._channel.apdu(apdu, harmless=harmless)
+            return self.channel.apdu(apdu, harmless=harmless)
 
     def sam_power_on(self, slot: int) -> bytes:
         check_sam_slot(self, slot)
@@ -170,8 +171,8 @@ class Sam8Reader(Reader):
         with translated(otherwise=SamNotPowered):
             for baud in first:
                 with suppress(errors.StatusError):
-                    return self._module.sam_reset(slot, baud)
-            return self._module.sam_reset(slot, last)
+                    return self.device.sam_reset(slot, baud)
+            return self.device.sam_reset(slot, last)
 
     def sam_power_off(self, slot: int) -> None:
         """The firmware cannot cut a SAM's power. A reset makes it forget as much."""
@@ -184,40 +185,43 @@ class Sam8Reader(Reader):
         check_sam_slot(self, slot)
         if slot in self._switched_off:
             raise SamNotPowered(f"the SAM in slot {slot} is switched off; power it on")
-        with translated(otherwise=SamNotPowered):
-            try:
-                return self._module.sam_apdu(slot, apdu, harmless=harmless)
-            except errors.StatusError as error:
-                # The failure codes are undocumented, so ask the SAM: if it is dead this fails too.
-                self._module.sam_apdu(slot, _GET_CHALLENGE, harmless=True)
-                raise OutcomeUnknown(f"{error}, though the SAM has power; ask it") from error
+        return common.ask_sam(partial(self.device.sam_apdu, slot), apdu, harmless)
 
     def authenticate(self, block: int, key: bytes, key_type: KeyType = "A") -> None:
-        sector, reference = v.sector_and_block(block)[0], v.KeyRef(key_type)
+        sector, reference = sector_and_block(block)[0], v.KeyRef(key_type)
         loaded, self._loaded_key, self._opened = self._loaded_key, None, None
         with translated():
             if key != loaded:
-                self._channel.load_key(key)
+                self.channel.load_key(key)
         with translated(otherwise=AuthenticationFailed):
             # No command only authenticates, but any key that opens a sector may read its trailer.
-            self._channel.read_block(sector, v.sector_size(sector) - 1, reference)
+            self.channel.read_block(sector, sector_size(sector) - 1, reference)
         self._loaded_key, self._opened = key, (sector, reference)
 
     def read_block(self, block: int) -> bytes:
         sector, index, key = self._in_open_sector(block)
         with translated(otherwise=CardGone):
-            return self._channel.read_block(sector, index, key)
+            return self.channel.read_block(sector, index, key)
 
     def write_block(self, block: int, data: bytes) -> None:
         sector, index, key = self._in_open_sector(block)
         with translated(otherwise=CardGone):
-            self._channel.write_block(sector, index, data, key, irreversible=True)
+            self.channel.write_block(sector, index, data, key, irreversible=True)
+
+    def increment(self, block: int, amount: int) -> None:
+        """Here rather than on `channel`, since the command names the key of the open sector."""
+        sector, index, key = self._in_open_sector(block)
+        self.channel.increment(sector, index, amount, key)
+
+    def decrement(self, block: int, amount: int) -> None:
+        sector, index, key = self._in_open_sector(block)
+        self.channel.decrement(sector, index, amount, key)
 
     def _in_open_sector(self, block: int) -> tuple[int, int, v.KeyRef]:
-        sector, index = v.sector_and_block(block)
+        sector, index = sector_and_block(block)
         if self._opened is None or self._opened[0] != sector:
             raise ReaderError(f"the sector of block {block} is not open; authenticate to it first")
         return sector, index, self._opened[1]
 
     def close(self) -> None:
-        self._module.close()
+        self.device.close()

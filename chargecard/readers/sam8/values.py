@@ -136,14 +136,9 @@ class Report:
     tag: Tag | None
 
 
-def sector_size(sector: int) -> int:
-    return 4 if sector < 32 else 16
+def is_protected(block: int) -> bool:
+    """Whether commands 01, 02, 05 and 06 may refuse this block.
 
-
-def block_number(sector: int, block: int) -> int:
-    """The number on the whole card of a block that is counted within its sector."""
-    return sector * 4 + block if sector < 32 else 128 + (sector - 32) * 16 + block
-
-
-def sector_and_block(number: int) -> tuple[int, int]:
-    return divmod(number, 4) if number < 128 else divmod(number - 128 + 32 * 16, 16)
+    The manual goes by its two low bits, which in a large sector bars three data blocks too.
+    """
+    return block & 3 == 3

@@ -4,7 +4,6 @@ from typing import Any
 
 from chargecard.readers.contract import KeyType
 from chargecard.readers.zlg import commands as c
-from chargecard.readers.zlg import guards
 from chargecard.readers.zlg.link import Link
 from chargecard.readers.zlg.values import (
     Antenna,
@@ -21,11 +20,13 @@ from chargecard.readers.zlg.values import (
     TypeBCard,
     ValueChange,
 )
+from dcp_protocol import guards
 from dcp_protocol.errors import ParameterError, StatusError
 from dcp_protocol.layout import Command, Values
 
 _FWT_UNIT_S = 302e-6
 _LEVEL_SWITCH_KEYS = (0x9002, 0x9003)
+_LAST_DATA_BLOCK = 0xFF
 
 
 def key_code(key_type: KeyType) -> Key:
@@ -189,8 +190,10 @@ class Mifare(_TypeA):
 
 def _move(block: int, amount: int, to: int | None) -> Values:
     to = block if to is None else to
-    guards.check_value_block(block)
-    guards.check_value_block(to)
+    for number in (block, to):
+        if number > _LAST_DATA_BLOCK:
+            raise ParameterError(f"block {number:#06x} cannot hold a value; use a data block")
+        guards.check_value_block(number)
     return {"block": block, "amount": amount, "to": to}
 
 
@@ -259,6 +262,13 @@ class Zsn603Iso14443(Iso14443):
         return self._bytes("id", c.READ_ID, request=request, afi=afi)
 
 
+def _check_plus_block(block: int, data: bytes, irreversible: bool) -> None:
+    if block > _LAST_DATA_BLOCK:
+        guards.require(irreversible, f"block {block:#06x} holds a key or the card's configuration")
+    else:
+        guards.check_block(block, data, irreversible)
+
+
 class Plus(_Group):
     """Mifare PLUS at security levels 0 and 3, after `rats`. At level 1 it is a Classic."""
 
@@ -266,7 +276,7 @@ class Plus(_Group):
         """At level 0, set a block or key to what it will hold after `commit`."""
         c.PLUS_PERSONALISE.request.pack(block=block, data=data)
         guards.require(irreversible, "personalising sets the card's keys and first contents")
-        guards.check_block(block, data, irreversible)
+        _check_plus_block(block, data, irreversible)
         self._call(c.PLUS_PERSONALISE, block=block, data=data)
 
     def commit(self, *, irreversible: bool = False) -> None:
@@ -296,7 +306,7 @@ class Plus(_Group):
         """1 to 3 blocks. Block 0, trailers, keys and configuration are `irreversible`."""
         if len(data) not in (16, 32, 48):
             raise ParameterError(f"data must be 16, 32 or 48 bytes, not {len(data)}")
-        guards.check_block(block, data, irreversible)
+        _check_plus_block(block, data, irreversible)
         self._call(c.PLUS_WRITE, mode=mode, block=block, count=len(data) // 16, data=data)
 
     def increment(self, block: int, amount: int, to: int | None = None) -> None:

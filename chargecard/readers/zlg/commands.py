@@ -12,6 +12,7 @@ from chargecard.readers.zlg import values as v
 from chargecard.readers.zlg.frames import Frame, Framing
 from dcp_protocol import secrets
 from dcp_protocol.layout import Bytes, Command, Field, Int, Layout, Prefixed, Rest, Values
+from dcp_protocol.mifare import is_trailer
 
 DEVICE, MIFARE, CONTACT, ISO14443, PLUS = 0x01, 0x02, 0x05, 0x06, 0x07
 CLASS_NAMES = {
@@ -22,7 +23,7 @@ CLASS_NAMES = {
     PLUS: "PLUS CPU",
 }
 EEPROM_SIZE = 256
-_CARD_READ, _RATS = b"\x30", b"\xe0"
+DETECT_AT_POWER_UP = 0x10  # a bit of the work mode
 
 
 @dataclass(frozen=True)
@@ -53,28 +54,11 @@ class _SelfCounted(Prefixed):
         return start, max(start, end - 1)
 
 
-def _raw_command(data: bytes, values: Values) -> Iterable[int]:
-    """Any card command may hold a password or a key, so only its first byte shows."""
-    return () if data[:1] in (_CARD_READ, _RATS) and len(data) <= 2 else range(1, len(data))
-
-
-def _raw_answer(data: bytes, values: Values) -> Iterable[int]:
-    sent = values.get("frame", b"")
-    if len(sent) >= 2 and sent[:1] == _CARD_READ:
-        return secrets.trailer_offsets(sent[1], len(data))
-    return ()
-
-
 def _plus_blocks(data: bytes, values: Values) -> Iterable[int]:
     """Keys lie in trailers and past block 255. A run of blocks steps over trailers."""
     block = values.get("block")
-    plain = isinstance(block, int) and block <= 0xFF and not secrets.is_trailer(block)
+    plain = isinstance(block, int) and block <= 0xFF and not is_trailer(block)
     return () if plain else range(len(data))
-
-
-def _ultralight_page(data: bytes, values: Values) -> Iterable[int]:
-    """Larger cards keep their password or key past page 15."""
-    return () if values.get("page") in range(16) else range(len(data))
 
 
 def _command(
@@ -150,7 +134,7 @@ _BLOCK = Int("block")
 _BLOCK_DATA = Bytes("data", 16, secret=secrets.mifare_blocks)
 _VALUE = Int("value", 4, "little", signed=True)
 _AMOUNT = Int("amount", 4, "little", signed=True, low=0)
-_RAW_ANSWER = (Rest("answer", secret=_raw_answer),)
+_RAW_ANSWER = (Rest("answer", secret=secrets.raw_answer),)
 
 REQUEST = _command("request", MIFARE, "A", _REQUEST, reply=(_ATQA,))
 ANTICOLLISION = _command(
@@ -174,7 +158,7 @@ AUTHENTICATE = _command(
 READ_BLOCK = _command("read_block", MIFARE, "G", _BLOCK, reply=(_BLOCK_DATA,), harmless=True)
 WRITE_BLOCK = _command("write_block", MIFARE, "H", _BLOCK, _BLOCK_DATA)
 WRITE_PAGE = _command(
-    "write_page", MIFARE, "I", Int("page"), Bytes("data", 4, secret=_ultralight_page)
+    "write_page", MIFARE, "I", Int("page"), Bytes("data", 4, secret=secrets.written_pages)
 )
 CHANGE_VALUE = _command(
     "change_value", MIFARE, "J", Int("change", enum=v.ValueChange), _BLOCK, _AMOUNT, Int("to")
@@ -208,14 +192,14 @@ TRANSCEIVE = _command(
     "transceive",
     MIFARE,
     "S",
-    _SelfCounted("frame", shortest=1, longest=254, secret=_raw_command),
+    _SelfCounted("frame", shortest=1, longest=254, secret=secrets.raw_command),
     reply=_RAW_ANSWER,
 )
 EXCHANGE = _command(
     "exchange",
     MIFARE,
     "X",
-    Rest("frame", 1, leave=2, secret=_raw_command),
+    Rest("frame", 1, leave=2, secret=secrets.raw_command),
     Int("wtxm_crc"),
     Int("fwi", high=15),
     reply=_RAW_ANSWER,

@@ -15,7 +15,6 @@ from chargecard.readers.contract import (
     CardGone,
     CardKind,
     KeyType,
-    OutcomeUnknown,
     Reader,
     ReaderConfig,
     SamNotPowered,
@@ -28,14 +27,13 @@ from chargecard.readers.zlg.frames import FACTORY_ADDRESS
 from chargecard.readers.zlg.modules import ADDRESSES, Zlg600a, Zsn603
 from chargecard.readers.zlg.values import CardProtocol
 from dcp_protocol import errors
+from dcp_protocol.mifare import trailer_of
 from dcp_protocol.port import Port
-from dcp_protocol.secrets import is_trailer
 
 _M = TypeVar("_M", Zlg600a, Zsn603)
 _POLL_S = 0.05
 _TRIES = 4
-_SAK_ISO14443_4, _SAK_CLASSIC = 0x20, 0x08
-_GET_CHALLENGE = bytes.fromhex("0084000004")
+_SAK_ISO14443_4 = 0x20
 
 
 def check(config: ReaderConfig, model: Model, own_options: Collection[str] = ()) -> None:
@@ -132,7 +130,7 @@ class ZlgReader(Reader, Generic[_M]):
             found = cards.activate()
             if found.sak & _SAK_ISO14443_4:
                 return Card(found.uid, CardKind.TYPE_A, cards.rats())
-            return Card(found.uid, CardKind.MIFARE if found.sak & _SAK_CLASSIC else CardKind.OTHER)
+            return Card(found.uid, common.storage_kind(found.sak))
         if self._type_b and not found:
             self._on_type_a = False
             self.device.set_protocol(CardProtocol.TYPE_B)
@@ -162,18 +160,7 @@ class ZlgReader(Reader, Generic[_M]):
     def sam_apdu(self, slot: int, apdu: bytes, *, harmless: bool = False) -> bytes:
         common.check_sam_slot(self, slot)
         self._check_fits(apdu)
-        with common.translated():
-            try:
-                return self.device.sam.apdu(apdu, harmless=harmless)
-            except errors.StatusError as error:
-                failure = error
-        # No status tells an unpowered slot from a garbled answer, so see whether the SAM is there.
-        try:
-            with common.translated(otherwise=SamNotPowered):
-                self.device.sam.apdu(_GET_CHALLENGE, harmless=True)
-        except SamNotPowered:
-            raise SamNotPowered(f"{failure}; power the SAM on") from failure
-        raise OutcomeUnknown(f"{failure}, and the SAM may have run the command") from failure
+        return common.ask_sam(self.device.sam.apdu, apdu, harmless)
 
     def authenticate(self, block: int, key: bytes, key_type: KeyType = "A") -> None:
         if self._uid is None:
@@ -181,8 +168,8 @@ class ZlgReader(Reader, Generic[_M]):
         last, self._unread_block = self._unread_block, None
         with common.translated(otherwise=AuthenticationFailed):
             # The module changes sector only after a read, and any key may read the trailer.
-            if last is not None and _trailer(last) != _trailer(block):
-                self.device.mifare.read_block(_trailer(last))
+            if last is not None and trailer_of(last) != trailer_of(block):
+                self.device.mifare.read_block(trailer_of(last))
             self.device.mifare.authenticate(block, self._uid, key, key_type)
         self._unread_block = block
 
@@ -208,7 +195,3 @@ class ZlgReader(Reader, Generic[_M]):
                 f"an APDU of {len(apdu)} bytes does not fit the {framing.name.lower()} frame's "
                 f"{framing.longest_request}; {cure}"
             )
-
-
-def _trailer(block: int) -> int:
-    return block | 3 if is_trailer(block | 3) else block | 15

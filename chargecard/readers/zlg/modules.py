@@ -17,7 +17,6 @@ from dcp_protocol.serial_port import SerialPort
 from dcp_protocol.trace import Trace
 
 ADDRESSES = range(2, 0x100, 2)
-_DETECT_AT_POWER_UP = 0x10
 _I2C_SWITCH_S = 0.05
 _BEEP_UNIT_MS, _BEEP_PAUSE_MS = 100, 200
 
@@ -209,14 +208,14 @@ class Zlg600a(Module):
         code = reply["mode"] & 0x0F
         if code > max(Interface):
             raise ProtocolError(f"the module reports the reserved work mode {code}")
-        detect = bool(reply["mode"] & _DETECT_AT_POWER_UP)
+        detect = bool(reply["mode"] & c.DETECT_AT_POWER_UP)
         return WorkMode(Interface(code), reply["address"], detect)
 
     def set_work_mode(self, mode: WorkMode) -> None:
         """Stored in the module. The address applies at once, and the rest from power-up."""
         if mode.interface not in list(Interface):
             raise ParameterError("interface must be an Interface")
-        code = mode.interface | (_DETECT_AT_POWER_UP if mode.detect else 0)
+        code = mode.interface | (c.DETECT_AT_POWER_UP if mode.detect else 0)
         stays = _check_address(mode.address) == self.address
         self._link.call(c.SET_WORK_MODE, mode=code, address=mode.address, harmless=stays)
         self._link.address = mode.address

@@ -13,15 +13,22 @@ from chargecard.readers.pcsc.atr import CardName, Standard, contactless_atr, sto
 from chargecard.readers.pcsc.values import KeyKind, MifareKey, RfMode, ValueOperation
 from chargecard.sim.bay import Bay, VirtualCard
 from chargecard.sim.contract import Silent
-from chargecard.sim.mifare import MifareClassic, Refused, ValueMode, decode_value, encode_value
+from chargecard.sim.mifare import MifareClassic, Refused, ValueMode
 from chargecard.sim.pcsc.slot import FAILED, Handler, answer
 from chargecard.sim.pcsc.tag import VicinityTag
 from chargecard.sim.ultralight import Ultralight
 from dcp_protocol.layout import Command
+from dcp_protocol.mifare import (
+    BLOCK_BYTES,
+    PAGE_BYTES,
+    READ,
+    decode_value,
+    encode_value,
+    written_page,
+)
 
 Reply = Mapping[str, Any]
 
-_PAGE_BYTES, _BLOCK_BYTES = 4, 16
 _ACK = b"\x0a"
 # Application data, then protocol info that says ISO 14443-4.
 _ATQB_TAIL = bytes.fromhex("00000000 0081C1")
@@ -136,7 +143,7 @@ class ContactlessSlot:
 
     def _read(self, block: int, le: int) -> Reply:
         length, data = le or 256, b""
-        unit = _BLOCK_BYTES if isinstance(self._bay.card, MifareClassic) else _PAGE_BYTES
+        unit = BLOCK_BYTES if isinstance(self._bay.card, MifareClassic) else PAGE_BYTES
         if length % unit:
             raise Refused("the length is no whole number of blocks")
         while len(data) < length:
@@ -152,7 +159,7 @@ class ContactlessSlot:
         return self._bay.read_block(block)
 
     def _write(self, block: int, data: bytes) -> None:
-        unit = _BLOCK_BYTES if isinstance(self._bay.card, MifareClassic) else _PAGE_BYTES
+        unit = BLOCK_BYTES if isinstance(self._bay.card, MifareClassic) else PAGE_BYTES
         if len(data) % unit:
             raise Refused("the data is no whole number of blocks")
         for at in range(0, len(data), unit):
@@ -188,10 +195,10 @@ class ContactlessSlot:
             with suppress(Silent, Refused):
                 self._rf(frame)
             return {"answer": b""}
-        if frame[0] == c.RF_READ and len(frame) == 2:
+        if frame[0] == READ and len(frame) == 2:
             return {"answer": self._read_from(frame[1])}
-        if frame[0] == c.RF_WRITE_PAGE and len(frame) == 2 + _PAGE_BYTES:
-            self._write_one(frame[1], frame[2:])
+        if (page := written_page(frame)) is not None:
+            self._write_one(page, frame[2:])
             return {"answer": _ACK}
         raise Silent("the card does not know this frame")
 

@@ -9,11 +9,17 @@ from chargecard.readers.sam8 import values as v
 from chargecard.readers.sam8.values import KeyRef, Result
 from chargecard.sim.contract import Silent
 from chargecard.sim.device import Intent
-from chargecard.sim.mifare import Refused, ValueMode, decode_value, encode_value
+from chargecard.sim.mifare import Refused, ValueMode
 from chargecard.sim.sam8.firmware import Field, Reply
 from chargecard.sim.sam8.memory import Failed
 from chargecard.sim.ultralight import Ultralight
-from dcp_protocol.secrets import is_trailer
+from dcp_protocol.mifare import (
+    block_number,
+    decode_value,
+    encode_value,
+    sector_and_block,
+    sector_size,
+)
 
 _SHANGHAI = 2
 
@@ -21,7 +27,7 @@ _SHANGHAI = 2
 def storage_intent(command: c.Command, values: Mapping[str, Any]) -> Intent | None:
     if "key" not in values:
         return None
-    if command is c.READ_ANY_BLOCK and values["block"] == v.sector_size(values["sector"]) - 1:
+    if command is c.READ_ANY_BLOCK and values["block"] == sector_size(values["sector"]) - 1:
         return Intent("card", "authenticate")  # how a host authenticates on this reader
     names = {c.INCREMENT: "increment", c.DECREMENT: "decrement", c.COPY_VALUE: "restore"}
     return Intent("card", names.get(command, "read" if command.harmless else "write"))
@@ -36,8 +42,8 @@ def _failing_as(result: Result) -> Iterator[None]:
 
 
 def _blocks(sector: int, block: int, count: int, *, write: bool, trailer: bool = False) -> range:
-    first = v.block_number(sector, block)
-    if block + count > v.sector_size(sector) - (not trailer) or (write and first == 0):
+    first = block_number(sector, block)
+    if block + count > sector_size(sector) - (not trailer) or (write and first == 0):
         raise Failed(Result.BAD_BLOCK)
     return range(first, first + count)
 
@@ -53,7 +59,7 @@ class Storage:
             if state.modulation & _SHANGHAI:  # the virtual cards have the standard cipher
                 self._bay.deactivate()
             with _failing_as(Result.AUTHENTICATION_FAILED):
-                self._bay.authenticate(v.block_number(sector, 0), state.key(key), key.key_type)
+                self._bay.authenticate(block_number(sector, 0), state.key(key), key.key_type)
             self._field.sector = sector
 
     def _read(self, blocks: range) -> dict[str, Any]:
@@ -107,19 +113,19 @@ class Storage:
 
     def find_and_read_any(self, channel: int, block: int, key: KeyRef) -> Reply:
         with self._found(channel):
-            return self.read_any_block(channel, *v.sector_and_block(block), key)
+            return self.read_any_block(channel, *sector_and_block(block), key)
 
     def find_and_write_any(self, channel: int, block: int, key: KeyRef, data: bytes) -> None:
         with self._found(channel):
-            self.write_any_block(channel, *v.sector_and_block(block), key, data)
+            self.write_any_block(channel, *sector_and_block(block), key, data)
 
     def find_and_read(self, channel: int, block: int, key: KeyRef) -> Reply:
-        if is_trailer(block):
+        if v.is_protected(block):
             raise Failed(Result.BAD_BLOCK)
         return self.find_and_read_any(channel, block, key)
 
     def find_and_write(self, channel: int, block: int, key: KeyRef, data: bytes) -> None:
-        if is_trailer(block):
+        if v.is_protected(block):
             raise Failed(Result.BAD_BLOCK)
         self.find_and_write_any(channel, block, key, data)
 

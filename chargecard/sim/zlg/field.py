@@ -19,15 +19,15 @@ from chargecard.readers.zlg.values import (
 )
 from chargecard.sim.bay import Bay, kind_of
 from chargecard.sim.contract import Silent
-from chargecard.sim.mifare import MifareClassic, Refused, decode_value, encode_value, trailer_of
+from chargecard.sim.mifare import MifareClassic, Refused
 from chargecard.sim.ultralight import Ultralight
 from chargecard.sim.zlg.plus import MifarePlus
+from dcp_protocol.mifare import RATS, READ, decode_value, encode_value, trailer_of, written_page
 
 Reply = dict[str, Any]
 
 _CASCADE_TAG = b"\x88"
 _SAK_MORE, _SAK_ISO14443_4 = 0x04, 0x20
-_READ, _WRITE_PAGE, _RATS = 0x30, 0xA2, 0xE0
 _ACK = b"\x0a"
 _PROTOCOL_INFO = bytes.fromhex("0081C100")
 _GET_ID = bytes.fromhex("0036000008")
@@ -190,12 +190,12 @@ class Field:
 
     def transceive(self, frame: bytes) -> Reply:
         """The virtual cards know three raw frames: READ, an Ultralight's WRITE, and RATS."""
-        if frame[0] == _READ and len(frame) == 2:
+        if frame[0] == READ and len(frame) == 2:
             return {"answer": self.read_block(frame[1])["data"]}
-        if frame[0] == _WRITE_PAGE and len(frame) == 6:
-            self.write_page(frame[1], frame[2:])
+        if (page := written_page(frame)) is not None:
+            self.write_page(page, frame[2:])
             return {"answer": _ACK}
-        if frame[0] == _RATS and len(frame) == 2:
+        if frame[0] == RATS and len(frame) == 2:
             return {"answer": self.rats(frame[1] & 0x0F)["ats"]}
         raise Silent("the card does not know this frame")
 

@@ -7,8 +7,8 @@ bits are stored but not enforced.
 from collections.abc import Iterator
 from typing import Any
 
-from chargecard.sim.mifare import Refused, decode_value, encode_value
-from dcp_protocol.secrets import is_trailer
+from chargecard.sim.mifare import Refused
+from dcp_protocol.mifare import decode_value, encode_value, is_trailer, sector_and_block
 
 _ATS = bytes.fromhex("0C75778002C1052F2F01BCD6")
 _BLOCKS = range(256)
@@ -19,7 +19,7 @@ _DEFAULT_KEY = b"\xff" * 16
 
 
 def _key_blocks(block: int) -> tuple[int, int]:
-    sector = block // 4 if block < 128 else 24 + block // 16
+    sector = sector_and_block(block)[0]
     return _SECTOR_KEYS[2 * sector], _SECTOR_KEYS[2 * sector + 1]
 
 
