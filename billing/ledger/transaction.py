@@ -1,52 +1,45 @@
-"""Everything that can be written to a ledger, inside one transaction."""
+"""Everything that can be written to a ledger, inside one transaction.
+
+Only a pile writes, so this is SQLite's own SQL: a driver waits for these statements, and plain
+text spares the first tap their compilation and every tap their processing.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
-from sqlalchemy import Connection, Table, bindparam, delete, insert, select, text, update
-from sqlalchemy.sql.elements import TextClause
+from sqlalchemy import Connection
 
 from billing.errors import LedgerError
 from billing.ledger.chain import GENESIS, entry_hash, to_json
-from billing.ledger.schema import entries, events, memory, meters, sessions, tariffs
 from billing.money import format_money
 from billing.session import Session, State, may_follow
 from billing.tariff import Tariff
+
+_HEAD = "SELECT seq, hash FROM entries WHERE pile = ? ORDER BY seq DESC LIMIT 1"
+_ADD_ENTRY = "INSERT INTO entries (pile, seq, at_ms, kind, body, hash) VALUES (?, ?, ?, ?, ?, ?)"
+_ADD_SESSION = (
+    "INSERT INTO sessions (last_seq, state, is_open, body, id, pile, card, first_seq, started_ms)"
+    " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+)
+_UPDATE_SESSION = "UPDATE sessions SET last_seq = ?, state = ?, is_open = ?, body = ? WHERE id = ?"
+_SET = (
+    "INSERT INTO {0} ({1}, body) VALUES (?, ?) ON CONFLICT ({1}) DO UPDATE SET body = excluded.body"
+)
+_SET_METER, _SET_MEMORY = _SET.format("meters", "session"), _SET.format("memory", "key")
+_RAISE_COUNTER = (
+    "INSERT INTO card_counters (card, counter) VALUES (?, ?) ON CONFLICT (card)"
+    " DO UPDATE SET counter = excluded.counter WHERE excluded.counter > card_counters.counter"
+)
 
 
 class StaleSession(LedgerError):
     """Another writer has moved the session on, so this version of it cannot be stored."""
 
 
-def _upsert(table: Table) -> TextClause:
-    """Set `body` by primary key, in the spelling that SQLite and PostgreSQL share."""
-    (key,) = table.primary_key
-    return text(
-        f"INSERT INTO {table.name} ({key.name}, body) VALUES (:key, :body)"
-        f" ON CONFLICT ({key.name}) DO UPDATE SET body = excluded.body"
-    )
-
-
-_HEAD = (
-    select(entries.c.seq, entries.c.hash)
-    .where(entries.c.pile == bindparam("pile"))
-    .order_by(entries.c.seq.desc())
-    .limit(1)
-)
-_STATE = select(sessions.c.state).where(sessions.c.id == bindparam("key"))
-_UPDATE_SESSION = update(sessions).where(sessions.c.id == bindparam("key"))
-_DROP_METER = delete(meters).where(meters.c.session == bindparam("key"))
-_ADD_ENTRY, _ADD_SESSION, _ADD_EVENT = insert(entries), insert(sessions), insert(events)
-_SET_METER, _SET_MEMORY, _SET_TARIFF = _upsert(meters), _upsert(memory), _upsert(tariffs)
-_RAISE_COUNTER = text(
-    "INSERT INTO card_counters (card, counter) VALUES (:card, :counter) ON CONFLICT (card)"
-    " DO UPDATE SET counter = excluded.counter WHERE excluded.counter > card_counters.counter"
-)
-
-
 class Transaction:
     def __init__(self, connection: Connection, pile: str) -> None:
         self.connection = connection
+        self._run = connection.exec_driver_sql
         self._pile = pile
         self._head: tuple[int, str] | None = None
 
@@ -56,57 +49,51 @@ class Transaction:
 
     def save_session(self, session: Session, at_ms: int) -> None:
         """Append the whole session as an entry, and make that its current row."""
-        run = self.connection.execute
-        stored = run(_STATE, {"key": session.id}).scalar()
+        stored = self._run("SELECT state FROM sessions WHERE id = ?", (session.id,)).scalar()
         if stored is not None and not may_follow(State(stored), session.state):
             raise StaleSession(f"session {session.id} is already {stored} in the ledger")
         body = to_json(session.to_dict())
         seq = self._append("session", body, at_ms)
-        row = {"last_seq": seq, "state": session.state.value, "is_open": session.is_open}
+        row = (seq, session.state.value, session.is_open, body, session.id)
         if stored is None:
-            fixed = {"id": session.id, "pile": self._pile, "card": session.card}
-            start = {"first_seq": seq, "started_ms": session.started_ms}
-            run(_ADD_SESSION, {**fixed, **start, **row, "body": body})
+            self._run(_ADD_SESSION, (*row, self._pile, session.card, seq, session.started_ms))
         else:
-            run(_UPDATE_SESSION, {"key": session.id, **row, "body": body})
+            self._run(_UPDATE_SESSION, row)
         if stored in (State.CHARGING, State.STOPPING):
-            run(_DROP_METER, {"key": session.id})
+            self._run("DELETE FROM meters WHERE session = ?", (session.id,))
 
     def save_reading(self, session: Session) -> None:
         """Keep a running session's usage, in place of its previous reading."""
         assert session.usage is not None
         body = {"usage": session.usage.to_dict(), "amount": format_money(session.amount)}
-        self.connection.execute(_SET_METER, {"key": session.id, "body": to_json(body)})
+        self._run(_SET_METER, (session.id, to_json(body)))
 
     def save_tariff(self, tariff: Tariff, at_ms: int) -> None:
         """Keep a tariff for good, unless it is known."""
-        known = select(tariffs.c.digest).where(tariffs.c.digest == tariff.digest)
-        if self.connection.scalar(known) is None:
+        if not self._run("SELECT 1 FROM tariffs WHERE digest = ?", (tariff.digest,)).first():
             document = tariff.to_dict()
-            self.connection.execute(_SET_TARIFF, {"key": tariff.digest, "body": to_json(document)})
+            row = (tariff.digest, to_json(document))
+            self._run("INSERT INTO tariffs (digest, body) VALUES (?, ?)", row)
             self.append("tariff", {"digest": tariff.digest, "tariff": document}, at_ms)
 
     def raise_counter(self, card: str, counter: int) -> None:
-        self.connection.execute(_RAISE_COUNTER, {"card": card, "counter": counter})
+        self._run(_RAISE_COUNTER, (card, counter))
 
     def add_event(self, event: Mapping[str, Any]) -> int:
-        result = self.connection.execute(_ADD_EVENT, {"body": to_json(event)})
-        assert result.inserted_primary_key is not None
-        return int(result.inserted_primary_key[0])
+        return self._run("INSERT INTO events (body) VALUES (?)", (to_json(event),)).lastrowid
 
     def drop_events(self, up_to_seq: int) -> None:
-        self.connection.execute(delete(events).where(events.c.seq <= up_to_seq))
+        self._run("DELETE FROM events WHERE seq <= ?", (up_to_seq,))
 
     def remember(self, key: str, value: object) -> None:
-        self.connection.execute(_SET_MEMORY, {"key": key, "body": to_json(value)})
+        self._run(_SET_MEMORY, (key, to_json(value)))
 
     def _append(self, kind: str, body: str, at_ms: int) -> int:
         if self._head is None:
-            head = self.connection.execute(_HEAD, {"pile": self._pile}).first()
+            head = self._run(_HEAD, (self._pile,)).first()
             self._head = (head.seq, head.hash) if head else (0, GENESIS)
-        seq = self._head[0] + 1
-        digest = entry_hash(self._head[1], self._pile, seq, at_ms, kind, body)
-        entry = {"pile": self._pile, "seq": seq, "at_ms": at_ms, "kind": kind, "body": body}
-        self.connection.execute(_ADD_ENTRY, {**entry, "hash": digest})
-        self._head = (seq, digest)
-        return seq
+        fields = (self._pile, self._head[0] + 1, at_ms, kind, body)
+        digest = entry_hash(self._head[1], *fields)
+        self._run(_ADD_ENTRY, (*fields, digest))
+        self._head = (self._head[0] + 1, digest)
+        return self._head[0]

@@ -4,11 +4,10 @@ from contextlib import closing
 from dataclasses import replace
 
 import pytest
-from sqlalchemy import insert
+from sqlalchemy.dialects.postgresql import insert
 
 from billing.ledger import schema
 from billing.ledger.store import Ledger
-from billing.ledger.transaction import Transaction
 from billing.ledger.verify import verify
 from billing.session import Session, State
 from chargecard.cards.profile import PurseProfile
@@ -199,18 +198,18 @@ def test_a_postgresql_ledger_of_two_piles_shows_a_lock_paid_at_both(path, monkey
         with (
             open_ledger(path) as pile,
             closing(Ledger.open(cluster.url("central"), "P2")) as central,
+            Ledger.open(f"sqlite:///{path}.other", "P2") as other,
         ):
-            with pile.database.read() as source, central.database.write() as target:
-                for table in (schema.entries, schema.sessions, schema.tariffs):
-                    rows = source.execute(table.select()).mappings()
-                    target.execute(insert(table), [dict(row) for row in rows])
+            copy_new_rows(pile, central)
             (owing,) = pile.sessions(state=State.UNSETTLED).sessions
             paid = next(each for each in pile.sessions().sessions if each.tac and each.debited)
             tacs = expected_tacs(TEST_KEYS, PurseProfile())
-            collect(central, owing)
+            collect(other, owing)
+            copy_new_rows(other, central)
             report = verify(central.database, expected_tac=tacs)
             assert report.ok and [head.pile for head in report.heads] == ["P0001", "P2"]
-            collect(central, paid)
+            collect(other, paid)
+            copy_new_rows(other, central)
             (problem,) = verify(central.database).problems.first
         assert (problem.check, problem.pile, problem.seq) == ("counters", "P2", 4)
         with pytest.raises(Exception, match="append-only"):
@@ -219,12 +218,19 @@ def test_a_postgresql_ledger_of_two_piles_shows_a_lock_paid_at_both(path, monkey
         cluster.__exit__()
 
 
+def copy_new_rows(pile, central):
+    """As a sync would, but without its checks."""
+    with pile.database.read() as source, central.database.write() as target:
+        for table in (schema.entries, schema.sessions, schema.tariffs):
+            for row in source.execute(table.select()).mappings():
+                target.execute(insert(table).on_conflict_do_nothing(), dict(row))
+
+
 def collect(ledger, debt):
     evidence = {**debt.evidence, "collects": debt.id, "collects_amount": str(debt.amount)}
     names = (f"C{debt.id}", ledger.pile, 0, debt.card, debt.scheme, State.UNSETTLED, 0, debt.tariff)
     session = Session(*names, debt.unit, balance_before=debt.balance_before, evidence=evidence)
     result = {"debited": debt.amount, "balance_after": debt.balance_before - debt.amount}
-    with ledger.database.write() as connection:  # as a sync would
-        transaction = Transaction(connection, ledger.pile)
+    with ledger.write() as transaction:
         transaction.save_session(session, 0)
         transaction.save_session(session.changed(State.SETTLED, **result), 0)
