@@ -38,13 +38,8 @@ sessions = Table(
     Index("sessions_in_order", "first_seq", "pile", unique=True),
     Index("sessions_by_card", "card", "first_seq"),
     Index("sessions_by_time", "started_ms"),
-    Index(
-        "sessions_open",
-        "card",
-        "first_seq",
-        sqlite_where=text("is_open = 1"),
-        postgresql_where=text("is_open"),
-    ),
+    # It is partial on PostgreSQL too. Saying so here would load that dialect on every pile.
+    Index("sessions_open", "card", "first_seq", sqlite_where=text("is_open = 1")),
 )
 
 # The latest reading of each running session. One small row, so a reading rewrites one page.

@@ -1,10 +1,13 @@
-"""The PBOC key derivations and MACs, under DES and 3DES or under SM4."""
+"""The PBOC key derivations and MACs, under DES and 3DES or under SM4.
+
+`cryptography` is loaded at first use. It takes 7 MiB, and a pile leaves the ciphers to its SAM.
+"""
 
 from abc import ABC, abstractmethod
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
-from cryptography.hazmat.primitives.ciphers import BlockCipherAlgorithm, Cipher, algorithms, modes
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.ciphers import BlockCipherAlgorithm
 
 CipherName = Literal["3des", "sm4"]
 
@@ -35,7 +38,7 @@ class Suite(ABC):
     block_size: int
 
     @abstractmethod
-    def _algorithm(self, key: bytes) -> BlockCipherAlgorithm: ...
+    def _algorithm(self, key: bytes) -> "BlockCipherAlgorithm": ...
 
     @abstractmethod
     def session_key(self, key: bytes, seed: bytes) -> bytes:
@@ -46,10 +49,14 @@ class Suite(ABC):
         """The key that TACs are computed under, from the card's TAC key."""
 
     def encrypt(self, key: bytes, blocks: bytes) -> bytes:
+        from cryptography.hazmat.primitives.ciphers import Cipher, modes
+
         return Cipher(self._algorithm(key), modes.ECB()).encryptor().update(blocks)
 
     def last_block(self, key: bytes, blocks: bytes, iv: bytes) -> bytes:
         """The whole CBC-MAC of data that is already padded."""
+        from cryptography.hazmat.primitives.ciphers import Cipher, modes
+
         encryptor = Cipher(self._algorithm(key), modes.CBC(iv)).encryptor()
         return encryptor.update(blocks)[-self.block_size :]
 
@@ -82,7 +89,9 @@ class _Des(Suite):
 
     block_size = 8
 
-    def _algorithm(self, key: bytes) -> BlockCipherAlgorithm:
+    def _algorithm(self, key: bytes) -> "BlockCipherAlgorithm":
+        from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
+
         # The library warns of shorter keys. K1 K1 K1 and K1 K2 K1 are the same ciphers.
         return TripleDES((key * 3)[:24])
 
@@ -103,8 +112,10 @@ class _Des(Suite):
 class _Sm4(Suite):
     block_size = 16
 
-    def _algorithm(self, key: bytes) -> BlockCipherAlgorithm:
-        return algorithms.SM4(key)
+    def _algorithm(self, key: bytes) -> "BlockCipherAlgorithm":
+        from cryptography.hazmat.primitives.ciphers.algorithms import SM4
+
+        return SM4(key)
 
     def session_key(self, key: bytes, seed: bytes) -> bytes:
         return self.diversify(key, seed)
