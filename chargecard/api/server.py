@@ -1,5 +1,6 @@
 """Runs the service as a process: the listening socket, the reader's thread, signals, systemd."""
 
+import gc
 import logging
 import os
 import socket
@@ -116,6 +117,7 @@ def serve(settings: Settings, wiring: Wiring | None = None) -> None:
             stack.callback(fleet.stop)
         address, port = listener.getsockname()[:2]
         log.info("listening", extra={"fields": {"address": address, "port": port}})
+        gc.freeze()  # a full collection that walked every module would hold up a tap
         Server(host, app).serve_until_stopped(listener)
 
 

@@ -1,9 +1,10 @@
 """The `chargecard` command. Its modules import heavy libraries inside their commands."""
 
+import atexit
+import gc
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import NoReturn
 
 import typer
@@ -12,13 +13,24 @@ from billing.errors import InputError, LedgerError
 from chargecard.errors import Failure, UsageError
 
 # Each is a module in this package, with a Typer `app` or a function of the same name.
-_COMMANDS = (
-    *("demo", "serve", "sim", "reader", "card", "doctor"),
-    *("decode", "tariff", "ledger", "lists", "rig"),
-)
+# With the summaries here, listing the commands loads none of them.
+_COMMANDS = {
+    "demo": "Charge a virtual card on an emulated reader, and print the receipt.",
+    "serve": "Run the service: the reader, the ledger and the HTTP API.",
+    "sim": "Run an emulated reader, or control one that is running.",
+    "reader": "Send single commands to a reader.",
+    "card": "Inspect, issue, top up and unlock cards.",
+    "doctor": "Find out what is wrong with a reader, a pile or a card. Changes nothing.",
+    "decode": "Explain captured frames, field by field. Keys and PINs are hidden.",
+    "tariff": "Check a tariff, and price meter readings with it.",
+    "ledger": "Read, export, verify, back up and sync the record of sessions.",
+    "lists": "Keep the allowed, blocked and master cards.",
+    "rig": "Scenarios, reader conformance and fault runs.",
+}
 
 
-def build(names: tuple[str, ...] = _COMMANDS) -> typer.Typer:
+def _build(arguments: list[str]) -> typer.Typer:
+    """The command that the arguments name, or else stand-ins that are only listed."""
     app = typer.Typer(
         help="The card-reader service for an EV charging pile.",
         no_args_is_help=True,
@@ -26,23 +38,26 @@ def build(names: tuple[str, ...] = _COMMANDS) -> typer.Typer:
         pretty_exceptions_enable=False,
     )
     app.callback()(lambda: None)
-    for name in names:
-        if not find_spec(f"chargecard.cli.{name}"):
-            continue
-        module = import_module(f"chargecard.cli.{name}")
-        if hasattr(module, "app"):
-            app.add_typer(module.app, name=name)
-        else:
-            app.command(name)(getattr(module, name))
+    named = next((argument for argument in arguments if argument != "--"), "")
+    if named not in _COMMANDS:
+        for name, summary in _COMMANDS.items():
+            app.command(name, help=summary)(lambda: None)
+    elif hasattr(module := import_module(f"chargecard.cli.{named}"), "app"):
+        app.add_typer(module.app, name=named)
+    else:
+        app.command(named)(getattr(module, named))
     return app
 
 
 def main(arguments: list[str] | None = None) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # this is the whole process, and not a caller's
+        arguments = sys.argv[1:]
+        # Imports make no garbage, yet looking for it, then and at exit, takes a sixth of a start.
+        gc.set_threshold(10_000)
+        atexit.register(gc.freeze)
     try:
         _require_text(arguments)
-        named = tuple(name for name in arguments[:1] if name in _COMMANDS)
-        build(named or _COMMANDS)(arguments, prog_name="chargecard")
+        _build(arguments)(arguments, prog_name="chargecard")
     except (UsageError, InputError) as error:
         _exit(error, 2)
     except (Failure, LedgerError) as error:
