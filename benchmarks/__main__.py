@@ -37,8 +37,8 @@ BENCHMARKS = {
     "idle": footprint.measure_idle,
     "wear": footprint.measure_wear,
     "memory": footprint.measure_memory,
-    "scale": scale.measure_pile,
     "reports": scale.measure_reports,
+    "scale": scale.measure_pile,  # after `reports`, since it adds to their ledgers
     "fleet": _measure_fleet,
 }
 
@@ -82,6 +82,7 @@ def _options() -> argparse.Namespace:
 
 def main() -> None:
     options = _options()
+    names, started_s = options.names or BENCHMARKS, time.monotonic()
     notes = sys.stderr if options.json else sys.stdout
     with tempfile.TemporaryDirectory(prefix="bench-", dir=options.folder.absolute()) as top:
         # An installed package has its bytecode, whatever the checkout and the shell have.
@@ -89,8 +90,9 @@ def main() -> None:
         os.environ["PYTHONPYCACHEPREFIX"] = f"{top}/bytecode"
         print(_machine(Path(top)), file=notes)
         print(row("Figure", "Value", "Baseline", "Ratio", "Target"), file=notes)
-        for name in options.names or BENCHMARKS:
-            print(f"\n[{name}] load average {os.getloadavg()[0]:.1f}", file=notes, flush=True)
+        for name in (name for name in BENCHMARKS if name in names):
+            minutes, load = (time.monotonic() - started_s) / 60, os.getloadavg()[0]
+            print(f"\n[{name}] minute {minutes:.1f}, load {load:.1f}", file=notes, flush=True)
             with tempfile.TemporaryDirectory(dir=top) as folder:
                 for figure in BENCHMARKS[name](QUICK if options.quick else FULL, Path(folder)):
                     record = {"benchmark": name, **asdict(figure), "met": figure.met}

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -90,7 +91,11 @@ def _soak(folder: Path, sessions: int) -> list[float]:
 
 
 def measure_memory(size: Size, folder: Path) -> Iterator[Figure]:
+    """The ledger is in /dev/shm, which is not resident memory: fsync would take an hour."""
     sessions = size.soak_sessions
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh_process:
-        first, *_, last = fresh_process.submit(_soak, folder, sessions).result()
+    with (
+        tempfile.TemporaryDirectory(dir="/dev/shm") as in_memory,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh_process,
+    ):
+        first, *_, last = fresh_process.submit(_soak, Path(in_memory), sessions).result()
     yield Figure(f"resident after {sessions:,} sessions / {sessions // 10:,}", last, "MiB", first)

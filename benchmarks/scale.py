@@ -23,6 +23,15 @@ _FLAT = 1.2  # also taken as the bound of "linear" and "flat"
 _PAGES = 200
 
 
+def _pile_with(sessions: int, folder: Path) -> Path:
+    """The folder of a pile with such a ledger. The benchmarks of one run share it."""
+    pile = folder.with_name(f"pile-{sessions}")
+    if not pile.exists():
+        synthesise(pile, sessions)
+        os.sync()
+    return pile
+
+
 def _on(folder: Path, *command: str | Path) -> Run:
     return run(*CHARGECARD, *command, "--config", write_settings(folder), "--json")
 
@@ -43,9 +52,8 @@ def _page_s(service: Service) -> float:
 
 
 def measure_pile(size: Size, folder: Path) -> Iterator[Figure]:
-    count, long, short = size.ledger_sessions, folder / "long", folder / "short"
-    synthesise(long, count)
-    synthesise(short, SHORT)
+    count = size.ledger_sessions
+    long, short = _pile_with(count, folder), _pile_with(SHORT, folder)
     stored = (long / "ledger.db").stat().st_size
     yield Figure("ledger size for a session", stored / count / 1024, "KiB")
     many, few = _block_cards(long, count), _block_cards(short, SHORT)
@@ -92,17 +100,15 @@ def _shows_bar(folder: Path, *command: str | Path) -> bool:
 
 def measure_reports(size: Size, folder: Path) -> Iterator[Figure]:
     counts = (size.ledger_sessions, size.ledger_sessions // 10)
-    for count in {*counts, SHORT}:
-        synthesise(folder / str(count), count)
-    os.sync()
+    piles = [_pile_with(count, folder) for count in counts]
     sizes = " / ".join(f"{count:,}" for count in counts)
     export = ("ledger", "export", "--output", folder / "sessions.csv")
     for command, counted in ((export, "rows"), (("ledger", "verify"), "sessions")):
-        name, runs = command[1], [_on(folder / str(count), *command) for count in counts]
+        name, runs = command[1], [_on(pile, *command) for pile in piles]
         assert tuple(json.loads(each.output)[counted] for each in runs) == counts
         long_us, short_us = (1e6 * each.seconds / n for each, n in zip(runs, counts, strict=True))
         yield Figure(f"{name}: time a session, {sizes}", long_us, "us", short_us, most=_FLAT)
         long_mib, short_mib = (each.peak_mib for each in runs)
         yield Figure(f"{name}: peak memory, {sizes}", long_mib, "MiB", short_mib, most=_FLAT)
-        bars = _shows_bar(folder / str(SHORT), *command)
+        bars = _shows_bar(_pile_with(SHORT, folder), *command)
         yield Figure(f"{name}: progress bars on a terminal", int(bars), "", least=1)

@@ -8,11 +8,8 @@ from benchmarks.emulator import emulating
 from benchmarks.figures import Figure, Size, median_ms
 from benchmarks.processes import CHARGECARD, run, start_s
 
-# Only what the service cannot run without: neither Alembic nor httpx nor Rich.
-_DEPENDENCIES = (
-    "cryptography.hazmat.primitives.ciphers, fastapi, prometheus_client, serial, sqlalchemy,"
-    " typer, uvicorn"
-)
+# Only what the service cannot run without: not Alembic, cryptography, httpx or Rich.
+_DEPENDENCIES = "fastapi, prometheus_client, serial, sqlalchemy, typer, uvicorn"
 _CAPTURES = {"dcp": "02 00 02 31 11 20 03", "apdu": "80 5C 00 02 04"}
 
 
