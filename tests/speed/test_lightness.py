@@ -1,0 +1,56 @@
+"""What the benchmarks' figures rest on. Nothing here is timed."""
+
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.figures import Figure, percentile
+from benchmarks.ledgers import synthesise
+from billing.ledger.store import Ledger
+from billing.ledger.verify import verify
+from chargecard.cli.main import _COMMANDS, main
+
+LIST_MODULES = "import atexit, sys; atexit.register(lambda: print('\\n', *sys.modules))"
+
+
+def modules_after(code):
+    command = [sys.executable, "-c", f"{LIST_MODULES}; {code}"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_listing_the_commands_loads_none_of_them():
+    loaded = modules_after("from chargecard.cli.main import main; main(['--help'])")
+    assert {name for name in loaded if name.startswith("chargecard.cli.")} == {
+        "chargecard.cli.main"
+    }
+    assert "pydantic" not in loaded
+
+
+@pytest.mark.parametrize("name", _COMMANDS)
+def test_each_listed_command_exists(name):
+    with pytest.raises(SystemExit) as ended:
+        main([name, "--help"])
+    assert ended.value.code == 0
+
+
+def test_the_service_loads_nothing_that_a_pile_does_not_use():
+    loaded = modules_after("import chargecard.api.server, chargecard.readers.dcp")
+    assert "fastapi" in loaded
+    assert not loaded & {"alembic", "cryptography", "httpx", "sqlalchemy.dialects.postgresql"}
+
+
+def test_a_synthesised_ledger_verifies(tmp_path):
+    synthesise(tmp_path / "pile", 30)
+    with Ledger.open(f"sqlite:///{tmp_path}/pile/ledger.db", "P0001") as ledger:
+        report = verify(ledger.database)
+        cards = {session.card for session in ledger.sessions().sessions}
+    assert (report.ok, report.warnings.count, report.sessions, len(cards)) == (True, 0, 30, 30)
+
+
+def test_a_target_bounds_the_ratio_or_else_the_value():
+    assert Figure("", 30, "ms", baseline=20, most=1.5).met
+    assert "MISSED" in Figure("", 31, "ms", baseline=20, most=1.5).line()
+    assert not Figure("", 81, "MiB", most=80).met
+    assert percentile(range(1, 301), 99) == 297
