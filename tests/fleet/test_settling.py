@@ -222,7 +222,8 @@ def test_a_stale_debt_takes_nothing_and_is_dropped(fleet, piles, card):
 def test_a_gmac_that_the_card_refused_is_tried_at_no_other_pile(make_pile, card):
     origin, other, third = map(make_pile, "ABC")
     origin.fault("wrong_mac", "E044")
-    origin.fault("wrong_mac", "E046")  # the second reading is damaged in the same way
+    origin.fault("wrong_mac", "E046")
+    origin.bay.before.append(lambda _: origin.faults.fired.clear())  # so that both strike alike
     leave_locked(origin, card)
     sync_all(origin, other, third)
     other.tap(card)
