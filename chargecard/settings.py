@@ -211,6 +211,25 @@ class Settings(Section):
     cards: CardSettings
     fleet: FleetSettings | None = None
 
+    @property
+    def value_slot(self) -> int:
+        """The slot whose SAM has the keys of stored-value cards."""
+        if "sam_slot" in self.cards.mifare.model_fields_set:
+            return self.cards.mifare.sam_slot
+        return self._purse_slots[0]
+
+    @property
+    def required_slots(self) -> set[int]:
+        """The SAM slots without which the accepted cards cannot pay."""
+        accepts = self.cards.accepts
+        takes_purses = accepts(Scheme.GREY_LOCK) or accepts(Scheme.PREPAY)
+        slots = set(self._purse_slots if takes_purses else ())
+        return slots | {self.value_slot} if accepts(Scheme.STORED_VALUE) else slots
+
+    @property
+    def _purse_slots(self) -> tuple[int, ...]:
+        return self.pile.sam_slots or (self.cards.purse.sam_slot,)
+
     @model_validator(mode="before")
     @classmethod
     def _fill_sections(cls, values: Any) -> Any:

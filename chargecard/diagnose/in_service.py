@@ -88,7 +88,7 @@ def _search(pile: Pile) -> list[Finding]:
     """Why the reader is offline. Between its own tries the service has the port closed."""
     if not pile.hardware.reader_fault:
         return []
-    expected, wiring = pile.settings.reader.config(), pile.hardware._wiring
+    expected, wiring = pile.settings.reader.config(), pile.hardware.wiring
     actual = locate(expected, wiring)
     with closing(connect(actual, wiring)):
         return [identity(actual), *mismatches(expected, actual)]
@@ -116,7 +116,7 @@ def _sams(pile: Pile) -> list[Finding]:
 def _card(pile: Pile) -> CardFacts | None:
     """Each poll activates a card afresh, so the service never notices."""
     hardware, cards = pile.hardware, pile.settings.cards
-    slot = hardware.value_slot
+    slot = pile.settings.value_slot
     usable = slot in hardware.terminal_ids() and slot not in _locked_slots(pile)
     value_sam = checks.sam_in(hardware.reader, slot, cards.purse) if usable else None
     return read_card(hardware.reader, cards, value_sam, 0)

@@ -8,7 +8,6 @@ from functools import partial
 from itertools import takewhile
 from statistics import median
 
-from billing.session import Scheme
 from chargecard.cards.errors import CardError, NoApplication
 from chargecard.cards.profile import PurseProfile
 from chargecard.cards.sam import Sam
@@ -99,24 +98,11 @@ def check_signals(reader: Reader, clock: Clock) -> Iterator[Finding]:
 
 
 def value_slot(settings: Settings | None) -> int:
-    """The slot whose SAM has the keys of stored-value cards."""
-    if settings is None:
-        return 1
-    cards = settings.cards
-    if "sam_slot" in cards.mifare.model_fields_set:
-        return cards.mifare.sam_slot
-    return (settings.pile.sam_slots or [cards.purse.sam_slot])[0]
+    return settings.value_slot if settings else 1
 
 
 def needed_slots(settings: Settings | None) -> set[int]:
-    if settings is None:
-        return {1}
-    cards, slots = settings.cards, set[int]()
-    if cards.accepts(Scheme.STORED_VALUE):
-        slots.add(value_slot(settings))
-    if any(map(cards.accepts, (Scheme.GREY_LOCK, Scheme.PREPAY))):
-        slots |= set(settings.pile.sam_slots or [cards.purse.sam_slot])
-    return slots
+    return settings.required_slots if settings else {1}
 
 
 def slots_to_check(reader: Reader, needed: Collection[int]) -> list[int]:

@@ -53,6 +53,10 @@ class Book:
         with self.lock:
             return [each for each in self._sessions.values() if _is_live(each)]
 
+    def holders(self, slot: int) -> list[Session]:
+        """The sessions whose open lock is in this SAM."""
+        return [session for session in self.live() if session.sam == slot]
+
     def get(self, session_id: str) -> Session | None:
         with self.lock:
             return self._sessions.get(session_id) or self.ledger.session(session_id)

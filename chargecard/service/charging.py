@@ -39,6 +39,7 @@ class Charging:
         self._reserve = settings.cards.reserve
         self._connectors = connectors
         self._tariffs = tariffs
+        self._sam_kept_until_s: dict[int, float] = {}
         self._born_s = clock.monotonic()
         wrap_dwh = parse_wh(pile.meter_wrap_wh) if pile.meter_wrap_wh else None
         self._rules = MeterRules(pile.max_power_kw, wrap_dwh)
@@ -95,6 +96,15 @@ class Charging:
                 self.finish(session, reason)
             else:
                 self._book.record(session, abandoned=True, reason=reason)
+                deadline_s = self._connectors[session.connector].deadline_s
+                if session.sam and deadline_s:
+                    self._sam_kept_until_s[session.sam] = deadline_s
+
+    def keeps_sam(self, session: Session) -> bool:
+        """A torn lock has its SAM for the whole hold, even if the car leaves sooner."""
+        if session.state is State.LOCKING and session.abandoned and session.sam:
+            return self._clock.monotonic() < self._sam_kept_until_s.get(session.sam, 0)
+        return session.on_connector
 
     def request_stop(self, session: Session, reason: str) -> None:
         with self._book.lock:

@@ -86,6 +86,8 @@ class Desk:
         return True
 
     def _has_business(self, visit: Visit) -> bool:
+        if visit.awaits_ledger and not self._book.fault:
+            visit.awaits_ledger = visit.idle = False
         question = self._questions.about("pin", visit.card)
         if visit.idle or (question and not question.answered):
             return False
@@ -121,17 +123,17 @@ class Desk:
         if session and _is_under_way(session):
             self._stop(visit, session)
             return
-        was_spent = visit.spent and session is not None
         self._spend(visit)
         try:
             verified = self._verify_pin(holder)
-            if session := self._resume(session, holder, verified):
-                self._show(session)
+            if resumed := self._resume(session, holder, verified):
+                self._show(resumed)
             else:
                 self._admit(holder, verified)
         except Exception:
             # A try that came to nothing may be made again.
-            visit.spent = was_spent or self._book.knows_session_of(holder.number)
+            unfinished = session is not None and self._book.latest(session).is_open
+            visit.spent = unfinished or self._book.knows_session_of(holder.number)
             raise
 
     def _resume(self, session: Session | None, holder: Holder, verified: bool) -> Session | None:
@@ -201,6 +203,7 @@ class Desk:
         self._questions.drop()
         here = (each for each in self._presence.visits.values() if each.card == question.card)
         visit = next(here, Visit(b"", question.card))
+        visit.idle = False
         with self._handling(visit):
             if question.kind == "pin" or holder is None or holder.number != question.card:
                 raise Refused(Refusal.PIN_TIMEOUT if question.kind == "pin" else Refusal.NO_ANSWER)
@@ -221,6 +224,8 @@ class Desk:
             self._refuse(visit, refusal.reason, refusal.details)
         except LedgerError as error:
             self._book.fail(error)
+            visit.failures += 1
+            visit.awaits_ledger = visit.spent and visit.failures < MAX_TRIES
             self._refuse(visit, Refusal.LEDGER_FAULT, {})
         except ReaderOffline:
             raise
@@ -257,6 +262,11 @@ class Desk:
         if session.is_open and not _is_under_way(session):
             return  # the card is still needed
         self._forget_pin(session.card)
+        if "unconfirmed" in session.flags:  # released for 0, though the driver came to charge
+            self._book.note("present_again", card=session.card)
+            self._book.flush()
+            self._hardware.signal(Signal.REFUSED)
+            return
         self._book.flush()
         balance = session.balance_before if session.balance_after is None else session.balance_after
         self._hardware.signal(Signal.DONE, "" if balance is None else format_money(balance))

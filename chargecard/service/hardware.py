@@ -27,6 +27,7 @@ PROBE_S = 2.0
 PROBE_SPARE_S = 30.0  # a slot that may well be empty
 MAX_FAILED_POLLS = 5
 LIGHTS_S = 3.0
+LIGHTS_REST_S = 600.0
 _STARTING = "still starting"
 
 _NEEDS = {
@@ -60,7 +61,7 @@ class OpenSam:
 class Hardware:
     def __init__(self, settings: Settings, wiring: Wiring, book: Book) -> None:
         self._settings = settings
-        self._wiring = wiring
+        self.wiring = wiring
         self._clock = wiring.clock
         self._book = book
         self._reader: Reader | None = None
@@ -68,25 +69,19 @@ class Hardware:
         self._connect_at_s = 0.0
         self._failed_polls = 0
         self._lights_off_s: float | None = None
+        self._lights_rest_until_s = 0.0
         self._sams: dict[int, OpenSam] = {}
         self._seen_slots: set[int] = set()
         self._probe_at_s: dict[int, float] = {}
         self.reader_fault: str | None = _STARTING
         self.version = ""
-        self.sam_faults = dict.fromkeys(self._required_slots(), _STARTING)
+        self.sam_faults = dict.fromkeys(self._settings.required_slots, _STARTING)
 
     @property
     def reader(self) -> Reader:
         if self._reader is None:
             raise ReaderOffline(self.reader_fault)
         return self._reader
-
-    @property
-    def value_slot(self) -> int:
-        """The slot whose SAM holds the Mifare keys."""
-        cards = self._settings.cards
-        named = "sam_slot" in cards.mifare.model_fields_set
-        return cards.mifare.sam_slot if named else self.slot_for(1)
 
     def slot_for(self, connector: int) -> int:
         """Unless the settings say, even connectors get the other slot if it has a SAM."""
@@ -140,11 +135,11 @@ class Hardware:
         self._reader = None
         self._sams.clear()
 
-    def sam(self, slot: int) -> OpenSam:
+    def sam(self, slot: int, *, select: bool = False) -> OpenSam:
         """The SAM in a slot, powered and with its application selected."""
         if slot not in self._sams:
             try:
-                self._sams[slot] = self._open_sam(slot)
+                self._sams[slot] = self._open_sam(slot, select)
             except ReaderOffline:
                 raise
             except (ReaderError, CardError) as error:
@@ -164,8 +159,9 @@ class Hardware:
         return sam
 
     def reopen(self, slot: int) -> OpenSam:
+        """For a SAM that has refused a command: it may only have lost its place."""
         self._sams.pop(slot, None)
-        return self.sam(slot)
+        return self.sam(slot, select=True)
 
     @contextmanager
     def blaming_sam(self, slot: int) -> Iterator[None]:
@@ -183,22 +179,26 @@ class Hardware:
         lit = signal is not Signal.OFF
         self._lights_off_s = self._clock.monotonic() + LIGHTS_S if lit else None
         # The next poll finds out whether the reader is really gone.
+        if self._clock.monotonic() >= self._lights_rest_until_s:
+            try:
+                self.reader.set_lights(green=green, red=red)
+            except ReaderError:  # some readers claim lights, then let each command time out
+                self._lights_rest_until_s = self._clock.monotonic() + LIGHTS_REST_S
         with suppress(ReaderError):
-            self.reader.set_lights(green=green, red=red)
             self.reader.show(text)
             if beeps:
                 self.reader.beep(60, beeps)
 
     def _connect(self) -> None:
-        self._reader = open_reader(self._settings.reader.config(), self._wiring)
+        self._reader = open_reader(self._settings.reader.config(), self.wiring)
         try:
             self.version = self._reader.version()
         except ReaderError as error:
             raise ReaderOffline(str(error)) from error
         if lack := self._lack():
             raise ReaderOffline(lack) if self.ever_online else UsageError(lack)
-        self.ever_online, self._failed_polls = True, 0
-        slots = {*self._required_slots(), *self._optional_slots()}
+        self.ever_online, self._failed_polls, self._lights_rest_until_s = True, 0, 0.0
+        slots = {*self._settings.required_slots, *self._optional_slots()}
         self._probe_at_s = dict.fromkeys(sorted(slots), 0.0)
         for slot in self._probe_at_s:
             self._probe(slot)
@@ -213,24 +213,16 @@ class Hardware:
                     f"cards.accept names {scheme}, but this {driver} reader has no"
                     f" {', '.join(sorted(missing))}; remove it, or change the reader"
                 )
-        if (slot := max(self._required_slots(), default=0)) > reader.sam_slots:
+        if (slot := max(self._settings.required_slots, default=0)) > reader.sam_slots:
             return (
                 f"the settings use SAM slot {slot}, but this {driver} reader has"
                 f" {reader.sam_slots}; change pile.sam_slots, cards.purse.sam_slot or cards.accept"
             )
         return None
 
-    def _required_slots(self) -> set[int]:
-        cards, slots = self._settings.cards, set[int]()
-        if cards.accepts(Scheme.GREY_LOCK) or cards.accepts(Scheme.PREPAY):
-            slots.update(self._settings.pile.sam_slots or [cards.purse.sam_slot])
-        if cards.accepts(Scheme.STORED_VALUE):
-            slots.add(self.value_slot)
-        return slots
-
     def _optional_slots(self) -> set[int]:
         pile, spare = self._settings.pile, self._spare_slot()
-        wanted = pile.connectors > 1 and not pile.sam_slots and self._required_slots()
+        wanted = pile.connectors > 1 and not pile.sam_slots and self._settings.required_slots
         return {spare} if wanted and spare <= self.reader.sam_slots else set()
 
     def _spare_slot(self) -> int:
@@ -238,17 +230,17 @@ class Hardware:
 
     def _probe(self, slot: int) -> None:
         """A reader that restarts says nothing, but its SAMs have lost power."""
-        holders = [session for session in self._book.live() if session.sam == slot]
+        holders = self._book.holders(slot)
         # A SAM that waits for a card's MAC2 may forget the transaction at any other command.
         if slot in self._sams and all(session.confirmed for session in holders):
             with suppress(SamTrouble), self.blaming_sam(slot):
-                self._sams[slot].sam.select_application()
+                _touch(self._sams[slot].sam)
         with suppress(SamTrouble):
             self.sam(slot)
         expected = slot in self._seen_slots or slot in self.sam_faults
         self._probe_at_s[slot] = self._clock.monotonic() + (PROBE_S if expected else PROBE_SPARE_S)
 
-    def _open_sam(self, slot: int) -> OpenSam:
+    def _open_sam(self, slot: int, select: bool) -> OpenSam:
         def exchange(apdu: bytes, /, *, harmless: bool = False) -> bytes:
             try:
                 return self.reader.sam_apdu(slot, apdu, harmless=harmless)
@@ -258,10 +250,13 @@ class Hardware:
                 raise
 
         sam = Sam(exchange, self._settings.cards.purse)
-        if any(session.sam == slot for session in self._book.live()):
-            # No reset unless it is needed: not every SAM may keep its lock through one.
+        if holders := self._book.holders(slot):
+            # Not every SAM may keep its lock through a reset, or even a SELECT.
             with suppress(ReaderError, CardError):
-                return OpenSam(slot, sam.open(), sam)
+                if select:
+                    return OpenSam(slot, sam.open(), sam)
+                _touch(sam)
+                return OpenSam(slot, bytes.fromhex(holders[0].evidence["terminal_id"]), sam)
         self.reader.sam_power_on(slot)
         return OpenSam(slot, sam.open(), sam)
 
@@ -275,3 +270,9 @@ class Hardware:
             self.sam_faults = {**self.sam_faults, slot: cause}
             if before in (None, _STARTING):
                 self._book.note("sam_offline", slot=slot, cause=cause)
+
+
+def _touch(sam: Sam) -> None:
+    """A read, which changes nothing in the SAM. Even its refusal shows that there is power."""
+    with suppress(CardError):
+        sam.terminal_id()

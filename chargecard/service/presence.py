@@ -15,6 +15,7 @@ class Visit:
     card: str | None = None  # its number, once read
     spent: bool = False  # it has started, stopped or settled a session, and may start none
     idle: bool = False  # nothing more happens until the card is lifted
+    awaits_ledger: bool = False  # its debit can go on once the ledger works
     failures: int = 0
     misses: int = 0
     missing_since_s: float = 0.0

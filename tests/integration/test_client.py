@@ -247,7 +247,6 @@ def test_an_answer_from_something_else_is_one_error(status, text):
     assert failure(answering(status, text=text).health).code == "bad_answer"
 
 
-@pytest.mark.xfail(reason="the desk drops a refusal once the resting card's visit has gone idle")
 def test_an_account_card_that_is_declined_while_it_rests_on_the_reader_is_told_so(make_site):
     site = make_site(cards={"account": {"ask_controller": True}})
     site.plug()

@@ -94,15 +94,15 @@ class Till:
     def claim_sam(self, connector: int) -> int:
         """The slot in which a new lock overwrites no other."""
         slot = self.hardware.slot_for(connector)
-        for holder in self._holders(slot):
+        for holder in self.book.holders(slot):
             # A card that came before its car has taken this connector's SAM: take that card's.
             if holder.on_connector and self.hardware.slot_for(holder.connector) != slot:
                 slot = self.hardware.slot_for(holder.connector)
                 break
-        for holder in self._holders(slot):
-            if not holder.on_connector:
+        for holder in self.book.holders(slot):
+            if not self.charging.keeps_sam(holder):
                 self.payments[holder.scheme].tend(holder, evict=True)
-        holders = self._holders(slot)
+        holders = self.book.holders(slot)
         full = len(holders) >= self.settings.cards.purse.sam_open_locks
         if full or not all(holder.confirmed for holder in holders):
             raise Refused(Refusal.SAM_BUSY, connector=holders[0].connector)
@@ -118,9 +118,6 @@ class Till:
     def settle_elsewhere(self, session: Session, **changes: Any) -> None:
         """The card has shown that someone else released this session's lock."""
         self.book.record(session, State.SETTLED, sam=None, flag="settled_elsewhere", **changes)
-
-    def _holders(self, slot: int) -> list[Session]:
-        return [session for session in self.book.live() if session.sam == slot]
 
 
 def hexed(**values: bytes) -> dict[str, Any]:

@@ -24,6 +24,8 @@ class Gmacs:
         self._heard: dict[str, DebitGrant | None] = {
             each.id: None for each in till.book.live() if each.state is State.UNSETTLED
         }
+        # By slot. A SAM that ignores GET GMAC's counter would give this again for the next lock.
+        self._previous: dict[str, str] = till.book.ledger.recall("last_grants") or {}
 
     def fetch(self, session: Session, slot: int) -> None:
         """Ends with the GMAC stored or the session in `needs_unlock`, unless it raises."""
@@ -44,6 +46,8 @@ class Gmacs:
                 break
         if grant := self._heard.pop(session.id, None):
             evidence = hexed(gmac=grant.gmac, sam_tac=grant.sam_tac) | {"slot": slot}
+            self._previous = self._previous | {str(slot): _text(grant)}
+            self._book.remember("last_grants", self._previous)
             flag = None if checked else "gmac_unchecked"
             self._book.record(session, sam=None, evidence=evidence, flag=flag)
         else:
@@ -66,12 +70,18 @@ class Gmacs:
         """Whether the grant now in `_heard` has come twice."""
         for _ in range(_READS):
             grant = _last_grant(session, sam) if session.id in self._heard else None
+            if grant and _text(grant) == self._previous.get(str(session.sam)):
+                grant = None
             before = self._heard.setdefault(session.id, None)
             grant = grant or _new_grant(session, sam)
             if grant is None or grant == before:
                 return grant is not None
             self._heard[session.id] = grant
         return False
+
+
+def _text(grant: DebitGrant) -> str:
+    return (grant.gmac + grant.sam_tac).hex()
 
 
 def _new_grant(session: Session, sam: Sam) -> DebitGrant | None:

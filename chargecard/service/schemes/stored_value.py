@@ -30,7 +30,7 @@ class StoredValue:
         balance = record.balance * self._profile.unit
         till.require_balance(balance)
         draft = till.draft(holder, Scheme.STORED_VALUE, self._profile.unit)
-        terminal_id = till.hardware.sam(till.hardware.value_slot).terminal_id
+        terminal_id = till.hardware.sam(till.settings.value_slot).terminal_id
         lock = record.lock(terminal_id, till.card_time())
         evidence = hexed(serial=lock.serial, terminal_id=terminal_id, when=lock.when)
         evidence |= {"counter": lock.counter}
@@ -93,7 +93,7 @@ class StoredValue:
         """None for a card that is not ours. One refusal is not enough to say so."""
         hardware = self._till.hardware
         for get_sam in (hardware.sam, hardware.reopen):
-            keys = SamKeys(get_sam(hardware.value_slot).sam, self._profile)
+            keys = SamKeys(get_sam(self._till.settings.value_slot).sam, self._profile)
             card = ValueCard(hardware.reader, holder.card.uid, keys, self._profile)
             try:
                 return card, card.read()
