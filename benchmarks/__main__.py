@@ -25,6 +25,9 @@ def _measure_fleet(size: Size, folder: Path) -> Iterator[Figure]:
     rates, storm = results["throughput"], results["storm"]
     ours, plain = rates["sync_entries_per_s"], rates["plain_insert_rows_per_s"]
     yield Figure("sync / plain batch insert", ours, "rows/s", plain, least=0.334)
+    traffic = results["traffic"]
+    yield Figure("a sync with nothing new", traffic["idle_round_ms"], "ms")
+    yield Figure(f"pulling {size.ledger_sessions:,} blocked cards", traffic["blocked_pull_s"], "s")
     trouble = f"{storm['connections_cut']} cuts, {storm['server_restarts']} restarts"
     yield Figure(f"{size.piles:,} piles synced through {trouble}", storm["seconds"], "s")
 
