@@ -69,7 +69,7 @@ class ReaderSettings(Section):
     port: str = Field(min_length=1)
     driver: str = "dcp"
     baud: int | None = None
-    removal_ms: int = Field(1000, ge=100, le=10_000)
+    removal_ms: int = Field(800, ge=100, le=10_000)
 
     @model_validator(mode="before")
     @classmethod

@@ -13,7 +13,7 @@ from sqlalchemy import URL
 
 from billing.errors import InputError, LedgerError
 from billing.ledger.database import Database
-from billing.ledger.migrate import _sync_folder, copy_file, prepare
+from billing.ledger.migrate import copy_file, prepare, sync_folder
 from billing.ledger.verify import Progress, verify
 from billing.ledger.verify_report import Report
 
@@ -42,7 +42,7 @@ def back_up(ledger: Path, target: Path, *, replace: bool, progress: Progress) ->
         # Unlike WAL, this mode can be read on a read-only medium and leaves no files beside it.
         _set_journal(draft, "DELETE")
         draft.replace(target)
-        _sync_folder(target.parent)
+        sync_folder(target.parent)
     return report
 
 
@@ -108,15 +108,15 @@ def _swap(draft: Path, ledger: Path) -> Path | None:
         for old in (ledger, _beside(ledger, "-shm"), _beside(ledger, "-journal")):
             if old.exists():
                 old.replace(kept / old.name)
-        _sync_folder(kept)
+        sync_folder(kept)
         # The old log must never be replayed into the new file. An empty one is harmless.
         empty = _beside(draft, ".empty")
         empty.touch()
         empty.replace(wal)
-        _sync_folder(ledger.parent)
+        sync_folder(ledger.parent)
     draft.replace(ledger)
     wal.unlink(missing_ok=True)
-    _sync_folder(ledger.parent)
+    sync_folder(ledger.parent)
     return kept
 
 

@@ -73,7 +73,7 @@ def copy_file(source: Path, target: Path) -> None:
                 old.backup(new)
             draft.chmod(source.stat().st_mode & 0o777)
             draft.replace(target)
-        _sync_folder(target.parent)
+        sync_folder(target.parent)
     except (OSError, sqlite3.Error) as error:
         raise LedgerError(f"cannot copy ledger {source} to {target}: {error}") from error
 
@@ -98,7 +98,7 @@ def _create_file(path: Path) -> None:
                 with database.read() as connection:
                     connection.exec_driver_sql("PRAGMA journal_mode=WAL")
             _publish(draft, path)
-        _sync_folder(path.parent)
+        sync_folder(path.parent)
     except OSError as error:
         raise LedgerError(f"cannot make ledger {path}: {error.strerror}") from error
 
@@ -112,7 +112,7 @@ def _publish(draft: Path, path: Path) -> None:
             draft.rename(path)
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -139,7 +139,7 @@ class Ledger:
             if self.database.path is None:
                 start = select(sessions.c.started_ms).filter_by(first_seq=int(seq), pile=pile)
                 bound.insert(0, start.correlate(None).scalar_subquery())
-            query = query.where(tuple_(*order) < tuple_(*bound))  # type: ignore[arg-type]
+            query = query.where(tuple_(*order) < tuple_(*bound))
         if card is not None:
             query = query.where(sessions.c.card == card)
         if state is not None:

@@ -33,7 +33,12 @@ class Hub:
         self._host = host
         self._waiters: dict[asyncio.Event, asyncio.AbstractEventLoop] = {}
         self._closing: tuple[asyncio.Event, asyncio.AbstractEventLoop] | None = None
-        host.listeners.append(lambda _: self.wake())
+        self._latest: list[Event] = []
+        host.listeners.append(self._hear)
+
+    def _hear(self, events: list[Event]) -> None:
+        self._latest = events
+        self.wake()
 
     def wake(self) -> None:
         for waiter, loop in list(self._waiters.items()):
@@ -73,6 +78,9 @@ class Hub:
                         if events or self.closed or hang_up.done():
                             return events
                         await waiter.wait()
+                        # These are durable already, so a driver need not wait for a query.
+                        if (latest := self._latest) and latest[0]["seq"] == after + 1:
+                            return latest[:limit]
             except TimeoutError:
                 return await self.read(after, limit)
             finally:

@@ -1,9 +1,7 @@
 """`chargecard doctor`: what is wrong with a pile or a card, and the cure."""
 
-import io
 import locale
 import os
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -116,8 +114,6 @@ def _words(language: "Language") -> dict[str, str]:
 
 
 def _print(views: list[dict[str, Any]], language: "Language") -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a console may lack Chinese
     words, rows = _words(language), []
     for view in views:
         rows.append((words[view["level"]], words[view["check"]], view["message"]))

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 from importlib import import_module
@@ -55,6 +56,8 @@ def main(arguments: list[str] | None = None) -> None:
         # Imports make no garbage, yet looking for it, then and at exit, takes a sixth of a start.
         gc.set_threshold(10_000)
         atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack Chinese
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _require_text(arguments)
         _build(arguments)(arguments, prog_name="chargecard")

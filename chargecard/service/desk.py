@@ -25,7 +25,8 @@ log = logging.getLogger(__name__)
 
 MAX_TRIES = 5  # in one presentation, each from a fresh activation
 WAIT_MS = 200  # a card that arrives ends the wait at once; a stop waits this long for the SAM
-RESTING_POLL_S = 0.05
+SHORTEST_POLL_S = 0.05
+RESTING_POLL_S = 0.15  # a request from the controller ends this rest at once
 _BLOCKED = (0x6283, 0x6A81, 0x9303)
 
 
@@ -51,14 +52,14 @@ class Desk:
         except ReaderOffline:
             raise
         except ReaderError:
-            return RESTING_POLL_S
+            return SHORTEST_POLL_S
         visit = self._presence.see(card) if card else None
         now_s = self._till.clock.monotonic()
         for ended in self._presence.miss_others(visit, now_s):
             self._end(ended)
         if card and visit:
             return 0 if self._attend(card, visit) else RESTING_POLL_S
-        return max(0, RESTING_POLL_S - (now_s - started_s))  # in case the reader did not wait
+        return max(0, SHORTEST_POLL_S - (now_s - started_s))  # in case the reader did not wait
 
     def _first_poll(self) -> Card | None:
         polls = (self._hardware.poll(0) for _ in range(MISSES_FOR_REMOVAL))

@@ -1,10 +1,8 @@
 """`chargecard rig run`."""
 
-import io
 import logging
 import shlex
 import shutil
-import sys
 from typing import Annotated
 
 import typer
@@ -50,8 +48,6 @@ def run(
         raise UsageError("--hook is for your own host; give --control PORT too")
     command = [] if hook is None else _hook_command(hook)
     check_junit(junit)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a title may be beyond the locale
 
     from chargecard.rig import runner, scenario
     from chargecard.sim.registry import check_driver
