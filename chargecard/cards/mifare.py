@@ -194,7 +194,8 @@ class ValueCard:
 
     def _read_once(self) -> tuple[Record | None, list[bytes]]:
         """The newest valid record, and each newer one that failed, with the MAC that was due."""
-        stored, doubted = [], []
+        stored = []
+        doubted: list[bytes] = []
         for slot, block in enumerate(self._first_blocks):
             self._reader.authenticate(block, self._key_a)
             data = self._reader.read_block(block) + self._reader.read_block(block + 1)
