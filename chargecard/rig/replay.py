@@ -47,7 +47,7 @@ _RECORD_BODY = 28  # two blocks, less the MAC
 _BCD_TIME = re.compile(
     rb"(?=([\x19-\x21][\x00-\x99][\x01-\x12][\x01-\x31][\x00-\x23][\x00-\x59]{2}))"
 )
-_SELECT = b"\x00\xa4"
+_SAM_PROBES = (b"\x00\xa4", b"\x00\xb0\x96")  # SELECT, and reading the terminal ID
 _GAP_S = 0.1
 _PROMPT_S = 0.005
 _MAX_STRAYS = 100
@@ -92,8 +92,8 @@ def _classify(frame: bytes) -> tuple[_Kind, str]:
     shape = f"{command.name} {info[: _TELLING.get(command, 0)].hex(' ').upper()}".rstrip()
     if command is commands.ACTIVATE:
         return _Kind.POLL, shape
-    # A host selects its SAM's application from time to time, to see that it still has power.
-    probes = command is commands.TRANSMIT and info[1:3] == _SELECT
+    # A host probes its SAM from time to time, to see that it still has power.
+    probes = command is commands.TRANSMIT and info[1:].startswith(_SAM_PROBES)
     if command in _CHORES or (probes and info[0] != commands.CONTACTLESS):
         return _Kind.CHORE, shape
     return _Kind.SCRIPT, shape
