@@ -187,6 +187,8 @@ class Charging:
                     self.release(session, "Timeout")
                 else:
                     reason = "PowerLoss" if connector.read_at_s is None else session.reason
+                    # The meter may have run on unheard. Only a new plug says where it stands.
+                    connector.plugged = False
                     self.finish(session, reason, flag="controller_silent")
 
     def _stop_if_time_is_up(self, session: Session) -> None:

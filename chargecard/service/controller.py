@@ -137,7 +137,8 @@ class Controller:
         self, connector: Connector, meter_dwh: int, target: Target | None
     ) -> Session | None:
         # The same plug again must not set the meter back to before a session that it began.
-        if not (connector.plugged and meter_dwh == connector.plug_dwh):
+        same_car = connector.plugged or connector.last_card
+        if not (same_car and meter_dwh == connector.plug_dwh):
             connector.plug_dwh = connector.meter_dwh = meter_dwh
             connector.last_card = None
         if connector not in self._connectors.waiting():
@@ -184,11 +185,10 @@ class Controller:
         if session.usage is None:
             return session
         final_dwh = session.usage.last_dwh
+        if session.id == connector.last_session:
+            self._learn_meter(connector, meter_dwh)
         if meter_dwh == final_dwh:
             return session
-        if meter_dwh > connector.meter_dwh and session.id == connector.last_session:
-            connector.meter_dwh = meter_dwh  # nor may the next session pay for that energy
-            self._connectors.save(connector)
         if self._last_conflict != (session.id, meter_dwh):
             self._last_conflict = (session.id, meter_dwh)
             self._record_conflict(session, meter_dwh, reason)
@@ -197,6 +197,16 @@ class Controller:
             f"session {session.id} already ended at {wh_number(final_dwh)} Wh and its amount is"
             " final; this reading is recorded as a conflict",
         )
+
+    def _learn_meter(self, connector: Connector, stop_dwh: int) -> None:
+        """A stop that came too late for its session still says where the next one starts."""
+        unheard = connector.last_card and not connector.plugged
+        if unheard and not self._connectors.session_on(connector):
+            connector.plugged = True
+        elif stop_dwh <= connector.meter_dwh:
+            return
+        connector.meter_dwh = max(connector.meter_dwh, stop_dwh)
+        self._connectors.save(connector)
 
     def _record_conflict(self, session: Session, meter_dwh: int, reason: str) -> None:
         body = {"session": session.id, "meter_dwh": meter_dwh, "reason": reason}

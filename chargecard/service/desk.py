@@ -84,6 +84,7 @@ class Desk:
             elif not self._has_business(visit):
                 return False
             self._transact(visit, holder)
+            visit.interrupted = False
         return True
 
     def _has_business(self, visit: Visit) -> bool:
@@ -232,6 +233,7 @@ class Desk:
             raise
         except (ReaderError, CardError, SamTrouble) as error:
             log.warning("a card exchange failed: %s", error)
+            visit.interrupted = True
             visit.failures += 1
             if visit.failures >= MAX_TRIES:
                 reason = Refusal.SAM_FAULT if isinstance(error, SamTrouble) else Refusal.CARD_ERROR
@@ -287,7 +289,7 @@ class Desk:
             return
         self._book.note("card_removed", card=visit.card)
         self._remember_visits()
-        if visit.spent and not visit.idle and visit.failures:
+        if visit.spent and not visit.idle and visit.interrupted:
             self._book.note("present_again", card=visit.card)
 
     def _remember_visits(self) -> None:

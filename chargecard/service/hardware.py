@@ -250,6 +250,8 @@ class Hardware:
                 raise
 
         sam = Sam(exchange, self._settings.cards.purse)
+        # On a line that is one answer behind, SELECT's six bytes would pass for the terminal ID.
+        self.reader.version()
         if holders := self._book.holders(slot):
             # Not every SAM may keep its lock through a reset, or even a SELECT.
             with suppress(ReaderError, CardError):

@@ -16,6 +16,7 @@ class Visit:
     spent: bool = False  # it has started, stopped or settled a session, and may start none
     idle: bool = False  # nothing more happens until the card is lifted
     awaits_ledger: bool = False  # its debit can go on once the ledger works
+    interrupted: bool = False  # its last try failed
     failures: int = 0
     misses: int = 0
     missing_since_s: float = 0.0

@@ -158,3 +158,13 @@ def test_energy_reported_too_late_is_not_billed_to_the_next_session(site, card):
     site.stop(6000, status=409)
     site.tap(make_card("purse-b"))
     assert Decimal(site.meter(7000)["amount"]) == 1
+
+
+@pytest.mark.parametrize("delay_ms", range(0, 30, 2))
+def test_a_repeated_refusal_does_not_pass_for_a_lost_lock(site, card, delay_ms):
+    site.start(card)
+    site.stop(5000, after_s=600)
+    site.fault("reply_repeated", "E046", delay_ms=delay_ms)
+    site.restart()
+    site.tap(card, hold_s=5)
+    assert (site.states(), balance(card)) == (["settled"], 195)

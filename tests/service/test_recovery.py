@@ -185,3 +185,21 @@ def test_field_case_23_a_damaged_ledger_is_named_and_never_replaced(tmp_path, da
         assert "damaged" in health(site)["faults"]["ledger"]
         assert site.plug(status=503)["code"] == "ledger_fault"
     assert (tmp_path / "ledger.db").read_bytes() == damage
+
+
+def test_after_a_silent_controller_the_next_session_waits_for_a_fresh_reading(site, card):
+    site.start(card)
+    site.meter(1000)
+    site.restart()
+    site.run(61)
+    site.tap(make_card("purse-b"))
+    assert (site.states(), len(site.of_type("plug_awaited"))) == (["locking", "unsettled"], 1)
+    assert site.plug(1500)["continue"] is True
+    assert site.meter(2500)["energy_wh"] == 1000
+
+
+def test_a_try_that_was_made_good_does_not_ask_for_the_card_again(site, card):
+    site.fault("reply_lost", "E07C")
+    site.plug()
+    site.tap(card, hold_s=5)
+    assert (site.states(), site.of_type("present_again")) == (["charging"], [])
