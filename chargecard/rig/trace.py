@@ -119,9 +119,12 @@ class TraceFile:
         # How the host opened a DCP reader. Each later file repeats it, so that it replays alone.
         self._opening: list[str] = []
         self._opened = driver != "dcp"
+        self._command = ""  # the line that the next one answers, so that no file begins mid-way
 
     def __call__(self, event: TraceEvent) -> None:
         line = f"{max(event.at_s - self._origin_s, 0):.3f} {event.direction} {event.hex()}\n"
+        if event.direction == "tx":
+            self._command = ""
         due = event.at_s >= self._check_at_s
         if due:
             self._check_at_s = event.at_s + _CHECK_S
@@ -137,6 +140,8 @@ class TraceFile:
             self._paused = True
             self.close()
         self._keep_opening(event, line)
+        if event.direction == "tx":
+            self._command = line
 
     def close(self) -> None:
         if self._file is not None:
@@ -160,6 +165,7 @@ class TraceFile:
             self._path.replace(self._older)
             self._open()
             header = f"{self._header}{''.join(self._opening)}# goes on from the older file\n"
+            header += self._command
         assert self._file is not None
         data = (header + line).encode()
         if os.write(self._file, data) < len(data):

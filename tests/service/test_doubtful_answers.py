@@ -160,11 +160,16 @@ def test_energy_reported_too_late_is_not_billed_to_the_next_session(site, card):
     assert Decimal(site.meter(7000)["amount"]) == 1
 
 
-@pytest.mark.parametrize("delay_ms", range(0, 30, 2))
-def test_a_repeated_refusal_does_not_pass_for_a_lost_lock(site, card, delay_ms):
+def test_a_line_that_is_one_answer_behind_does_not_pass_for_a_lost_lock(site, card):
     site.start(card)
-    site.stop(5000, after_s=600)
-    site.fault("reply_repeated", "E046", delay_ms=delay_ms)
-    site.restart()
+    reader, waiting = site.pile.hardware.reader, [bytes.fromhex("9406")]
+    sam_apdu, version = reader.sam_apdu, reader.version
+
+    def behind(*arguments, **options):
+        waiting.append(sam_apdu(*arguments, **options))
+        return waiting.pop(0)
+
+    reader.sam_apdu, reader.version = behind, lambda: waiting.clear() or version()
+    site.stop(0)
     site.tap(card, hold_s=5)
-    assert (site.states(), balance(card)) == (["settled"], 195)
+    assert (site.states(), card.memory.locked) == (["settled"], False)
