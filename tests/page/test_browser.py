@@ -158,4 +158,4 @@ def test_an_open_frame_keeps_the_focus_while_it_repeats_and_repeats_can_be_hidde
         assert page.run("return document.activeElement.matches('[open] > summary')")
         page.click("#hide-repeats")
         assert page.text("#frames .routine") == ""
-        assert "version" in page.text("#frames")
+        assert "power_on" in page.text("#frames")
