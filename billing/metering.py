@@ -76,8 +76,8 @@ class Usage:
     flags: tuple[str, ...] = ()
 
     @classmethod
-    def begin(cls, meter_dwh: int, at_ms: int) -> "Usage":
-        usage = cls(meter_dwh, meter_dwh, Timeline.begin(at_ms), Track(meter_dwh))
+    def begin(cls, meter_dwh: int, at_ms: int, *, trusted: bool = True) -> "Usage":
+        usage = cls(meter_dwh, meter_dwh, Timeline.begin(at_ms, trusted), Track(meter_dwh))
         return usage if usage.timeline.trusted else usage._flag(Flag.CLOCK_UNTRUSTED)
 
     @property
@@ -103,10 +103,20 @@ class Usage:
         return self.timeline.duration_ms
 
     def advance(
-        self, meter_dwh: int, at_ms: int, elapsed_ms: int, tariff: Tariff, rules: MeterRules
+        self,
+        meter_dwh: int,
+        at_ms: int,
+        elapsed_ms: int,
+        tariff: Tariff,
+        rules: MeterRules,
+        *,
+        trusted: bool = True,
     ) -> "Usage":
-        """Take a reading at wall time `at_ms`, `elapsed_ms` of monotonic time after the last."""
-        now, band = self.timeline.advance(at_ms, max(elapsed_ms, 0), tariff)
+        """Take a reading at wall time `at_ms`, `elapsed_ms` of monotonic time after the last.
+
+        `trusted` is False if the caller doubts `at_ms`, as a `ClockWatch` may.
+        """
+        now, band = self.timeline.advance(at_ms, max(elapsed_ms, 0), tariff, trusted)
         cheapest = tariff.rates_at(now.began_ms).in_use[0].name
         reading = _Reading(meter_dwh, now, band or cheapest, rules)
         usage = (

@@ -1,7 +1,7 @@
 """A session's time: how long it has spent in each band, and whether its clock can be trusted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from billing.tariff import Tariff
@@ -10,32 +10,57 @@ from billing.times import DAY_MS
 _TRUSTED_MS = range(1_704_067_200_000, 7_258_118_400_000)  # the years 2024 to 2199
 _JITTER_MS = 2000
 _LONGEST_GAP_MS = 366 * DAY_MS  # bounds the work of cutting a gap into periods
+_LONGEST_STEP_MS = 366 * DAY_MS  # a stale date may be months behind, but not years
+
+
+class ClockWatch:
+    """Whether the wall clock can be believed. Feed it both clocks at each use."""
+
+    def __init__(self) -> None:
+        # The wall time at monotonic 0, by the furthest setting that was believed.
+        self._origin_ms: int | None = None
+
+    def trusts(self, wall_ms: int, monotonic_ms: int) -> bool:
+        """False while the clock is not set, or is over a year ahead of where it was running."""
+        if wall_ms not in _TRUSTED_MS:
+            return False
+        origin_ms = wall_ms - monotonic_ms
+        known_ms = origin_ms if self._origin_ms is None else self._origin_ms
+        if origin_ms - known_ms > _LONGEST_STEP_MS:
+            return False
+        self._origin_ms = max(known_ms, origin_ms)
+        return True
 
 
 @dataclass(frozen=True, slots=True)
 class Timeline:
     began_ms: int
     at_ms: int
+    # The furthest that the clock has got by running. A step ahead does not move it, so a clock
+    # that comes back from one has not stepped back. 0 until the clock has been believed.
     high_water_ms: int
     duration_ms: int
     longest_gap_ms: int
     band_ms: Mapping[str, int]
 
     @classmethod
-    def begin(cls, at_ms: int) -> "Timeline":
-        return cls(at_ms, at_ms, at_ms, 0, 0, {})
+    def begin(cls, at_ms: int, trusted: bool = True) -> "Timeline":
+        return cls(at_ms, at_ms, at_ms if trusted else 0, 0, 0, {})
 
     @property
     def trusted(self) -> bool:
-        return self.at_ms in _TRUSTED_MS and self.at_ms >= self.high_water_ms - _JITTER_MS
+        ahead_ms = self.at_ms - self.high_water_ms
+        return self.at_ms in _TRUSTED_MS and -_JITTER_MS <= ahead_ms <= _LONGEST_STEP_MS
 
-    def advance(self, at_ms: int, elapsed_ms: int, tariff: Tariff) -> tuple["Timeline", str | None]:
+    def advance(
+        self, at_ms: int, elapsed_ms: int, tariff: Tariff, trusted: bool = True
+    ) -> tuple["Timeline", str | None]:
         """The timeline at the next reading, and the band then: None if the clock was in doubt.
 
         Time for which the clock cannot be trusted counts in the cheapest band.
         """
         rates = tariff.rates_at(self.began_ms)
-        steady = self._ran_steadily(at_ms, elapsed_ms)
+        steady = trusted and self._ran_steadily(at_ms, elapsed_ms)
         if not steady:
             trusted_ms = 0
         elif self.trusted:
@@ -52,20 +77,28 @@ class Timeline:
         timeline = Timeline(
             self.began_ms,
             at_ms,
-            max(self.high_water_ms, at_ms),
+            self._high_water_ms(at_ms, elapsed_ms),
             self.duration_ms + elapsed_ms,
             max(self.longest_gap_ms, elapsed_ms),
             band_ms,
         )
+        if timeline.trusted and not trusted:
+            timeline = replace(timeline, high_water_ms=0)
         if not (steady and self.trusted):
             return timeline, None
         return timeline, band or rates.band_at(at_ms, tariff.zone)
+
+    def _high_water_ms(self, at_ms: int, elapsed_ms: int) -> int:
+        if self.high_water_ms not in _TRUSTED_MS:
+            return at_ms
+        return max(self.high_water_ms, min(at_ms, self.high_water_ms + elapsed_ms))
 
     def _ran_steadily(self, at_ms: int, elapsed_ms: int) -> bool:
         step_ms = abs(at_ms - self.at_ms - elapsed_ms)
         return (
             self.at_ms in _TRUSTED_MS
             and at_ms in _TRUSTED_MS
+            and self.at_ms - self.high_water_ms <= _LONGEST_STEP_MS
             and elapsed_ms <= _LONGEST_GAP_MS
             and step_ms <= _JITTER_MS + elapsed_ms // 1000  # NTP slews by up to 0.05 %
         )

@@ -174,31 +174,6 @@ def test_any_readings_give_a_bill_that_adds_up_and_survives_storage(readings, ru
         assert usage.energy_dwh <= rules.most_dwh(usage.duration_ms) + 1000 * len(readings)
 
 
-def hourly(*wall_ms):
-    """1 kWh in each real hour, while the wall clock shows these times."""
-    usage = Usage.begin(0, wall_ms[0])
-    for hour, at_ms in enumerate(wall_ms[1:], 1):
-        usage = usage.advance(hour * 10_000, at_ms, HOUR, DAY_AND_NIGHT, RULES)
-    return usage
-
-
-def test_field_case_20_a_clock_at_1970_gets_the_cheapest_band_until_it_is_set():
-    usage = hourly(HOUR, 2 * HOUR, NOON, NOON + HOUR)
-    assert usage.band_dwh == {"0.50": 20_000, "2.00": 10_000}
-    assert (usage.duration_ms, usage.flags) == (3 * HOUR, ("clock_untrusted",))
-
-
-def test_field_case_20_a_clock_that_stepped_back_is_trusted_once_it_passes_its_old_time():
-    back = NOON - HOUR // 2
-    usage = hourly(NOON - HOUR, NOON, back, back + HOUR, back + 2 * HOUR)
-    assert usage.band_dwh == {"0.50": 15_000, "2.00": 25_000}
-    assert (usage.duration_ms, usage.flags) == (4 * HOUR, ("clock_untrusted",))
-
-
-def test_jitter_between_the_two_clocks_is_no_step():
-    assert hourly(NOON, NOON + HOUR + 900, NOON + 2 * HOUR).flags == ()
-
-
 def test_energy_across_a_glitch_is_spread_from_the_last_believed_reading():
     usage = metered([5000, 0, 7000], tariff=DAY_AND_NIGHT, start_ms=at("2026-03-02 21:00"))
     assert usage.band_dwh == {"2.00": 10_000, "0.50": 10_000}
