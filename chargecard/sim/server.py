@@ -97,9 +97,11 @@ class Server:
     def _step(self) -> None:
         cable, endpoint = self._cable, self._endpoint
         self._follow_plug()
-        # The time is taken first, so that an empty read proves silence up to it.
-        now = time.monotonic() - self._origin
+        # An empty read proves silence only up to its start, and bytes may have come as late as
+        # its end.
+        before_read = time.monotonic()
         data = endpoint.read()
+        now = (time.monotonic() if data else before_read) - self._origin
         if data and (due := cable.next_due()) is not None and due < now:
             # This thread was held up, and the bytes may have come in good time. Stop the
             # reader's clock short of its deadline rather than blame the host for a gap.

@@ -141,6 +141,26 @@ def test_pacing_is_never_faster_than_the_wire(endpoint):
         assert time.monotonic() - start >= (7 + 47) * 10 / 57600
 
 
+def test_bytes_that_come_during_a_slow_read_are_not_backdated():
+    class Slow(Tcp):
+        came_at = answered_at = None
+
+        def read(self):
+            if self.came_at:
+                return b""
+            threading.Event().wait(0.05)
+            self.came_at = time.monotonic()
+            return RF_ON
+
+        def write(self, data):
+            self.answered_at = self.answered_at or time.monotonic()
+
+    endpoint = Slow()
+    with serving(endpoint, pace=True):
+        until(lambda: endpoint.answered_at)
+    assert endpoint.answered_at - endpoint.came_at >= (7 + 7) * 10 / 57600 - 0.001
+
+
 def test_a_real_port_follows_the_reader_s_rate():
     host, device = os.openpty()
     endpoint = Serial(os.ttyname(device))
