@@ -127,9 +127,13 @@ def present(card: str, control: ControlPort, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def remove(control: ControlPort, as_json: AsJson = False) -> None:
+def remove(
+    control: ControlPort,
+    as_json: AsJson = False,
+    card: Annotated[str | None, _option("Only this one of several cards.", "CARD")] = None,
+) -> None:
     """Take the card off the reader."""
-    answer = _call(control, "remove", {})
+    answer = _call(control, "remove", {"card": card} if card else {})
     _show(answer, as_json, lambda _: f"Removed {answer['removed'] or 'nothing'}")
 
 

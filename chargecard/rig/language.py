@@ -170,7 +170,7 @@ FORMS = {
     "price": Form(Needs.SERVICE, {"from": _time_of_day, "yuan": parse_money}, setup=True),
     "tap": Form(Needs.READER, {"card": _NAME}, {"hold": _WAIT}),
     "present": Form(Needs.READER, {"card": _NAME}),
-    "remove": Form(Needs.READER),
+    "remove": Form(Needs.READER, {}, {"card": _NAME}),
     "wait": Form(Needs.READER, {"duration": _WAIT}),
     "fault": Form(Needs.READER, {"kind": _fault_kind}, _FAULT),
     "restart reader": Form(Needs.READER),

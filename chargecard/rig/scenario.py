@@ -53,7 +53,7 @@ class Scenario:
 
     def cards(self) -> dict[str, dict[str, Any]]:
         """What `Control.create` needs for each card, be it declared or a built-in kind."""
-        used = [name for step in self.steps if (name := _card_of(step))]
+        used = [name for step in self.steps for name in _cards_of(step)]
         cards = {name: {"name": name, "kind": name, "fields": {}} for name in used}
         return cards | {step.words["name"]: _creation(step) for step in self.all("card")}
 
@@ -172,9 +172,11 @@ def _check_place(step: Step, before: list[Step]) -> None:
             raise InputError(f"line {earlier.line} has settled this already; keep one")
 
 
-def _card_of(step: Step) -> str | None:
-    name: str | None = step.options.get("card") if step.verb == "fault" else step.words.get("card")
-    return name
+def _cards_of(step: Step) -> list[str]:
+    named: str = (step.options if step.verb in ("fault", "remove") else step.words).get("card", "")
+    if step.verb in ("tap", "present"):
+        return named.split("+")
+    return [named] if named else []
 
 
 def _creation(step: Step) -> dict[str, Any]:
@@ -201,8 +203,9 @@ def _rehearse(scenario: Scenario, driver: str) -> None:
                 control.clear()
             elif step.verb == "clock":
                 scenario.wall_ms(step)
-            elif name := _card_of(step):
-                control.card(name)
+            else:
+                for name in _cards_of(step):
+                    control.card(name)
             if not 1 <= {**step.words, **step.options}.get("connector", 1) <= connectors:
                 raise InputError(f"the connectors are 1 to {connectors}; set pile.connectors")
 

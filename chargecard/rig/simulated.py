@@ -1,7 +1,7 @@
 """The production service on an emulated reader, in one thread, under a simulated clock."""
 
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -90,9 +90,11 @@ class SimulatedPile:
         """Let time pass with no polls, which is far cheaper than `run`."""
         self.clock.sleep(seconds)
 
-    def tap(self, card: VirtualCard, hold_s: float = 1.0) -> None:
+    def tap(
+        self, card: VirtualCard, hold_s: float = 1.0, *, beside: Sequence[VirtualCard] = ()
+    ) -> None:
         """Hold a card to the reader, then take it away until the pile has seen it go."""
-        self.bay.present(card)
+        self.bay.present(card, *beside)
         self.run(hold_s)
         self.lift()
 

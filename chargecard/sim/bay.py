@@ -6,7 +6,7 @@ observers work the same on them all.
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, cast
 
@@ -67,7 +67,8 @@ class Bay:
     def __init__(self, *, t0: bool = False) -> None:
         self.lock = threading.RLock()
         self.t0 = t0  # SAMs answer 61xx and 6Cxx
-        self.card: VirtualCard | None = None
+        self.cards: tuple[VirtualCard, ...] = ()  # all that are in the field
+        self.card: VirtualCard | None = None  # the one that the reader last spoke to, or the first
         self.active = False
         self.field_on = True
         self.changes = 0  # counts arrivals and removals
@@ -81,27 +82,40 @@ class Bay:
         # Set by `Faults`: given an operation and the means to run it, returns the answer.
         self.interfere: Callable[[Operation, Callable[[], bytes]], bytes] | None = None
         self._powered: dict[int, T0] = {}
+        self._turns: list[VirtualCard] = []  # the card that has waited longest comes first
 
     # What people do.
 
-    def present(self, card: VirtualCard) -> None:
-        """Lay a card on the reader, in place of any other."""
-        self._change(card)
+    def present(self, card: VirtualCard, *others: VirtualCard) -> None:
+        """Hold cards up together, in place of any others. They answer the polls in turn."""
+        with self.lock:
+            self.deactivate()
+            self._turns = []
+            self._change((card, *others))
 
-    def remove(self) -> None:
-        self._change(None)
+    def add(self, card: VirtualCard) -> None:
+        """Bring one more card into the field. The others are not disturbed."""
+        with self.lock:
+            self._change((*self.cards, card))
+
+    def remove(self, card: VirtualCard | None = None) -> None:
+        """Take one card away, or all of them."""
+        with self.lock:
+            self._change(() if card is None else [c for c in self.cards if c is not card])
 
     def insert_sam(self, slot: int, sam: Chip) -> None:
         """Slots count from 1."""
         self.sam_power_off(slot)
         self.sams[slot] = sam
 
-    def _change(self, card: VirtualCard | None) -> None:
-        with self.lock:
+    def _change(self, cards: Sequence[VirtualCard]) -> None:
+        self.cards = tuple(dict.fromkeys(cards))
+        self._turns = [c for c in dict.fromkeys([*self._turns, *cards]) if c in self.cards]
+        if self.card not in self.cards or not self.active:
             self.deactivate()
-            self.card = card
-            self.changes += 1
-            self.notify()
+            self.card = next(iter(self._turns), None)
+        self.changes += 1
+        self.notify()
 
     def notify(self) -> None:
         """Wake whatever serves this bay, after a change made from outside its thread."""
@@ -131,12 +145,17 @@ class Bay:
             self.card.reset()
         self.active = False
 
-    def activate(self) -> Card | None:
-        """Switch the field on and activate the card afresh. `atr` is a CPU card's ATS."""
+    def activate(self, type_b: bool | None = None) -> Card | None:
+        """Switch the field on and activate the next card afresh. `atr` is a CPU card's ATS."""
         self.field_on, self.active = True, False
-        card = self.card
-        if card is None:
+        for card in self._turns:
+            if type_b in (None, kind_of(card) is CardKind.TYPE_B):
+                break
+        else:
             return None
+        self._turns.remove(card)
+        self._turns.append(card)
+        self.card = card
         try:
             ats = self._run(Operation("card", "activate", card), card.reset)
         except Silent:

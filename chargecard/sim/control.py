@@ -87,20 +87,25 @@ class Control:
         with self._changing():
             if name not in self._cards and len(self._cards) >= state.MAX_CARDS:
                 raise UsageError(f"there are {state.MAX_CARDS} cards already; use a name again")
-            if name == self._present():
-                self._bay.remove()
+            if self._cards.get(name) in self._bay.cards:
+                self._bay.remove(self._cards[name])
             self._cards[name] = card
             return self._describe(name)
 
     def present(self, card: str) -> Json:
+        """`a+b` holds two cards up together. The answer describes the first."""
+        names = card.split("+")
         with self._changing():
-            self._bay.present(self.card(card))
-            return self._describe(card)
+            self._bay.present(*map(self.card, names))
+            return self._describe(names[0])
 
-    def remove(self) -> Json:
+    def remove(self, card: str | None = None) -> Json:
+        """Take away the card named, or all of them."""
         with self._changing():
-            name = self._present()
-            self._bay.remove()
+            if card is not None and self._cards.get(card) not in self._bay.cards:
+                raise UsageError(f"card: {card!r} is not on the reader; leave it out to remove all")
+            name = card or self._present()
+            self._bay.remove(None if card is None else self._cards[card])
             return {"removed": name}
 
     def cards(self) -> Json:
@@ -195,14 +200,15 @@ class Control:
             return
         cards = {name: self._restore(path, f"cards.{name}", d) for name, d in saved.cards.items()}
         sams = {slot: self._restore(path, f"sams.{slot}", d) for slot, d in saved.sams.items()}
-        if saved.present not in (None, *cards):
+        present = saved.present.split("+") if saved.present else []
+        if not cards.keys() >= set(present):
             raise UsageError(f"{path}: present: there is no card {saved.present}; set it to null")
         with self._changing():
             self._cards |= cards
             for slot, sam in sams.items():
                 self._bay.insert_sam(slot, sam)
-            if saved.present:
-                self._bay.present(cards[saved.present])
+            if present:
+                self._bay.present(*(cards[name] for name in present))
 
     def keep(self, path: Path) -> None:
         """Write a state file now, and after each change before the host hears of it."""
@@ -226,7 +232,7 @@ class Control:
         if operation.slot is not None:
             saved = self._saved.get("sams", {}).get(operation.slot)
         else:
-            saved = self._saved.get("cards", {}).get(self._present())
+            saved = self._saved.get("cards", {}).get(self._name(operation.chip))
         if dump != saved:
             self._save()
 
@@ -252,7 +258,11 @@ class Control:
         return self.emulator.cable
 
     def _present(self) -> str | None:
-        return next((name for name, card in self._cards.items() if card is self._bay.card), None)
+        names = [self._name(card) for card in self._bay.cards]
+        return "+".join(filter(None, names)) or None
+
+    def _name(self, chip: object) -> str | None:
+        return next((name for name, card in self._cards.items() if card is chip), None)
 
     def _pending(self) -> list[str]:
         return [str(fault.kind) for fault in self.emulator.faults.pending]
@@ -263,7 +273,7 @@ class Control:
             "name": name,
             "type": str(kind_of(card)),
             "uid": card.uid.hex().upper(),
-            "present": card is self._bay.card,
+            "present": card in self._bay.cards,
             **_contents(card),
         }
 

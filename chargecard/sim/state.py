@@ -12,7 +12,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from chargecard.errors import Failure, UsageError
 
 MAX_CARDS = 1000
-CardName = Annotated[str, Field(pattern=r"^\w[\w.-]{0,63}$")]
+_NAME = r"\w[\w.-]{0,63}"
+CardName = Annotated[str, Field(pattern=f"^{_NAME}$")]
+_CardNames = Annotated[str, Field(pattern=rf"^{_NAME}(\+{_NAME})*$")]
 _MAX_BYTES = 16_000_000
 _CURE = "mend it, or name a new file"
 
@@ -21,7 +23,7 @@ class State(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     format: Literal[1]
-    present: CardName | None = None
+    present: _CardNames | None = None
     cards: dict[CardName, dict[str, Any]] = Field(max_length=MAX_CARDS)
     sams: dict[Annotated[int, Field(ge=1, le=8)], dict[str, Any]]
 

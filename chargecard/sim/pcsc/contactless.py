@@ -87,7 +87,7 @@ class ContactlessSlot:
         return self._bay.active
 
     def power_on(self) -> bytes:
-        chip, self._card = self._bay.card, self._bay.activate()
+        self._card, chip = self._bay.activate(), self._bay.card
         if chip is None or self._card is None:
             raise Silent("the card did not answer")
         if self._card.kind is CardKind.TYPE_A:

@@ -9,7 +9,7 @@ from chargecard.cards.errors import CardError
 from chargecard.readers.contract import Card, CardKind
 from chargecard.readers.sam8 import values as v
 from chargecard.readers.sam8.commands import Command
-from chargecard.sim.bay import Bay, kind_of
+from chargecard.sim.bay import Bay
 from chargecard.sim.contract import Silent
 from chargecard.sim.sam8.memory import ChannelMemory, Failed, Memory
 from chargecard.sim.sam8.options import Options
@@ -43,13 +43,14 @@ class Field:
 
     def select(self, channel: int) -> dict[str, Any]:
         """Select a card, and return it as a search reports it."""
-        state, lying = self.memory.channel(channel), self.bay.card
-        if channel != self.antenna or lying is None:
+        state = self.memory.channel(channel)
+        if channel != self.antenna or not self.bay.cards:
             raise Failed(v.Result.NO_CARD)
-        if self.bay.active or (kind_of(lying) is CardKind.TYPE_B) != bool(state.modulation & 1):
+        if self.bay.active:
             self.bay.deactivate()  # a selected card takes a request for an error, and goes idle
             raise Failed(v.Result.NO_CARD)
-        self.card, self.in_protocol, self.sector = self.bay.activate(), False, None
+        self.card = self.bay.activate(bool(state.modulation & 1))
+        self.in_protocol, self.sector, lying = False, None, self.bay.card
         if self.card is None:
             raise Failed(v.Result.NO_CARD)
         ticks, uid = state.auto_sleep_100ms, self.card.uid

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any
 
-from chargecard.readers.contract import CardKind, KeyType
+from chargecard.readers.contract import KeyType
 from chargecard.readers.zlg.values import (
     CardProtocol,
     Cascade,
@@ -17,7 +17,7 @@ from chargecard.readers.zlg.values import (
     RequestB,
     ValueChange,
 )
-from chargecard.sim.bay import Bay, kind_of
+from chargecard.sim.bay import Bay
 from chargecard.sim.contract import Silent
 from chargecard.sim.mifare import MifareClassic, Refused
 from chargecard.sim.ultralight import Ultralight
@@ -77,14 +77,12 @@ class Field:
         card, state = self.bay.card, self._now()
         if not (card and self.awake and self.has_antenna and protocol is self.protocol):
             raise Silent("no card")
-        if (kind_of(card) is CardKind.TYPE_B) != (protocol is CardProtocol.TYPE_B):
-            raise Silent("the card is of the other type")
         if state in (_State.READY, _State.SELECTED) and protocol is CardProtocol.TYPE_A:
             self.bay.deactivate()
             raise Silent("an unexpected request sends a card back to idle")
         if state is _State.ISO14443_4 or (state is _State.HALTED and not halted_too):
             raise Silent("the card ignores this request")
-        if not (found := self.bay.activate()):
+        if not (found := self.bay.activate(protocol is CardProtocol.TYPE_B)):
             raise Silent("the card did not answer")
         self._state, self._uid, self._ats = _State.READY, found.uid, found.atr
         self._level, self._unread_trailer = 0, None
