@@ -8,6 +8,9 @@ from billing.money import quoted
 
 # UIDs of 4, 7 and 10 bytes, 8-byte card numbers, and 10-byte purse serials.
 _DIGITS = (8, 14, 16, 20)
+_PRINTED_DIGITS = 16
+# ISO 14443-3 keeps the 4-byte UIDs that begin with 08 for cards that draw a new one each time.
+_NO_NAME = re.compile(r"08.{6}|0*")
 _HEX = re.compile(r"[0-9A-F]+")
 _SEPARATORS = re.compile(r"[\s:-]+")
 _SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+E[+-]?|E[+-])[0-9]+")
@@ -40,6 +43,18 @@ def parse_card_id(text: str) -> str:
     if any(len(group) % 2 for group in groups):
         raise InputError(f"card number {quoted(text)} splits a byte; write two digits for each")
     return card
+
+
+def card_names(uid: str, serial: str | None) -> tuple[str, ...]:
+    """All the numbers of one card: its UID, its serial, and the serial's 16 printed digits.
+
+    A random or absent UID is no name. A stored-value card's is fixed, whatever it looks like,
+    since the card's keys are derived from it.
+    """
+    serial = serial or ""
+    if _NO_NAME.fullmatch(uid) and len(serial) != _PRINTED_DIGITS:
+        uid = ""
+    return tuple(dict.fromkeys(filter(None, (uid, serial, serial[-_PRINTED_DIGITS:]))))
 
 
 def mask(card: str) -> str:

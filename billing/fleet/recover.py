@@ -17,6 +17,7 @@ from sqlalchemy import Connection, delete, insert, select, text
 from billing.errors import InputError, LedgerError
 from billing.fleet.link import Link
 from billing.fleet.sync import BATCH, hash_at
+from billing.ledger import cards
 from billing.ledger.chain import Entry, entry_hash, to_json
 from billing.ledger.migrate import copy_file
 from billing.ledger.schema import entries, meters, sessions
@@ -67,6 +68,7 @@ def recover(ledger: Ledger, link: Link, now_ms: int) -> Recovered:
                 done.fetched += 1
             for entry in _read(ours):
                 _append_again(transaction, entry, done, hello.seq)
+            cards.rebuild(transaction.connection)
             running = select(sessions.c.id).where(sessions.c.state.in_(_RUNNING))
             transaction.connection.execute(delete(meters).where(meters.c.session.not_in(running)))
             counts = {"common": common, "appended": done.appended, "set_aside": done.set_aside}
@@ -115,7 +117,7 @@ def _cut(connection: Connection, pile: str, common: int, spool: IO[str]) -> None
 
 def _append_again(transaction: Transaction, entry: Entry, done: Recovered, head: int) -> None:
     """An entry that contradicts the centre's is kept inside a `set_aside` entry."""
-    with suppress(ValueError, TypeError, KeyError, ArithmeticError):
+    with suppress(ValueError, TypeError, KeyError, AttributeError, ArithmeticError):
         body = json.loads(entry.body)
         if entry.kind != "session" or _agrees(transaction, Session.from_dict(body), done, head):
             seq = transaction.append(entry.kind, body, entry.at_ms)

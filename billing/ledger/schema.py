@@ -1,6 +1,6 @@
 """The tables as the newest migration leaves them. A pile and a fleet share this schema.
 
-What only a fleet's central database has is in migrations/versions/0002_fleet.sql.
+What only a fleet's central database has is in the .sql files of migrations/versions.
 """
 
 from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, MetaData, Table, Text, text
@@ -74,6 +74,31 @@ card_lists = Table(
     Column("group_name", Text),
     Column("expires_ms", BigInteger),  # the first moment at which the row no longer holds
     Column("note", Text),
+    Column("credit", Text),  # the most that an allowed card may owe, in yuan
+    Index(
+        "card_lists_unlimited",
+        "expires_ms",
+        sqlite_where=text("list = 'allowed' AND credit IS NULL"),
+    ),
+    sqlite_with_rowid=False,
+)
+
+# Every number of each purse and stored-value card. `card` is the one that its sessions hold.
+card_names = Table(
+    "card_names",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("card", Text, primary_key=True),
+    Index("card_names_by_card", "card"),
+    sqlite_with_rowid=False,
+)
+
+# What each card owes on credit at this pile, open sessions apart. See cards.py.
+card_owed = Table(
+    "card_owed",
+    metadata,
+    Column("card", Text, primary_key=True),
+    Column("amount", Text, nullable=False),
     sqlite_with_rowid=False,
 )
 

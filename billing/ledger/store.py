@@ -4,9 +4,10 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, Self
 
-from sqlalchemy import Executable, Row, bindparam, func, select, true, tuple_
+from sqlalchemy import Executable, Row, bindparam, func, select, text, true, tuple_
 
 from billing.errors import InputError, LedgerError
 from billing.ledger.database import Database, parse_url
@@ -14,6 +15,8 @@ from billing.ledger.migrate import prepare
 from billing.ledger.schema import (
     card_counters,
     card_lists,
+    card_names,
+    card_owed,
     debts,
     events,
     memory,
@@ -22,7 +25,7 @@ from billing.ledger.schema import (
     tariffs,
 )
 from billing.ledger.transaction import Transaction
-from billing.session import Session, State
+from billing.session import Scheme, Session, State
 from billing.tariff import Tariff, parse_tariff
 
 # Rows for `read_session`. Add conditions and an order to it.
@@ -34,6 +37,11 @@ _OPEN = SESSIONS.where(sessions.c.is_open == true())
 _BY_ID = SESSIONS.where(sessions.c.id == bindparam("key"))
 _OPEN_BY_CARD = _OPEN.where(sessions.c.card == bindparam("key")).order_by(sessions.c.first_seq)
 _LISTED = select(card_lists).where(card_lists.c.card == bindparam("key"))
+_NAMED = select(card_names.c.card).where(card_names.c.name == bindparam("key"))
+_OWED = select(card_owed.c.amount).where(card_owed.c.card == bindparam("key"))
+# Spelled out, since SQLite uses a partial index only for the index's own words.
+_UNLIMITED = "SELECT 1 FROM card_lists WHERE list = 'allowed' AND credit IS NULL AND expires_ms"
+_ANY_UNLIMITED = text(f"{_UNLIMITED} IS NULL UNION ALL {_UNLIMITED} > :at_ms LIMIT 1")
 _DEBTS = select(debts.c.body).where(debts.c.card == bindparam("key"))
 _COUNTER = select(card_counters.c.counter).where(card_counters.c.card == bindparam("key"))
 _RECALL = select(memory.c.body).where(memory.c.key == bindparam("name"))
@@ -52,6 +60,7 @@ class Listing:
     list: str
     group: str | None
     expires_ms: int | None
+    credit: Decimal | None = None  # the most that the card may owe; None for no limit
 
     def holds(self, at_ms: int) -> bool:
         return self.expires_ms is None or at_ms < self.expires_ms
@@ -167,8 +176,25 @@ class Ledger:
 
     def listed(self, card: str) -> list[Listing]:
         """The card's rows on the lists, expired ones too."""
-        rows = self._rows(_LISTED, key=card)
-        return [Listing(row.list, row.group_name, row.expires_ms) for row in rows]
+        return [
+            Listing(row.list, row.group_name, row.expires_ms, row.credit and Decimal(row.credit))
+            for row in self._rows(_LISTED, key=card)
+        ]
+
+    def gives_unlimited_credit(self, at_ms: int) -> bool:
+        """Whether some row of the allowed list holds at that time, and has no `credit`."""
+        return bool(self._rows(_ANY_UNLIMITED, at_ms=at_ms))
+
+    def holds_money(self, uid: str) -> bool:
+        """Whether the UID is known to be a purse's or a stored-value card's."""
+        return bool(self._rows(_NAMED, key=uid))
+
+    def owed(self, card: str) -> Decimal:
+        """All that the card owes on credit at this pile, with a running session's bill so far."""
+        with self.database.read(snapshot=True) as connection:
+            closed = Decimal(connection.scalar(_OWED, {"key": card}) or 0)
+            unfinished = map(read_session, connection.execute(_OPEN_BY_CARD, {"key": card}))
+            return sum((s.amount for s in unfinished if s.scheme is Scheme.ACCOUNT), closed)
 
     def debts(self, card: str) -> list[Session]:
         """What the card is known to owe at other piles."""

@@ -4,12 +4,13 @@ Only a pile writes, so this is SQLite's own SQL: a driver waits for these statem
 text spares the first tap their compilation and every tap their processing.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sqlalchemy import Connection
 
 from billing.errors import LedgerError
+from billing.ledger import cards
 from billing.ledger.chain import GENESIS, entry_hash, to_json
 from billing.money import format_money
 from billing.session import Session, State, may_follow
@@ -45,6 +46,7 @@ class Transaction:
 
     def append(self, kind: str, body: Mapping[str, Any], at_ms: int) -> int:
         """Add an entry to this pile's chain, and return its number."""
+        cards.follow(self.connection, kind, body)
         return self._append(kind, to_json(body), at_ms)
 
     def save_session(self, session: Session, at_ms: int) -> None:
@@ -52,7 +54,9 @@ class Transaction:
         stored = self._run("SELECT state FROM sessions WHERE id = ?", (session.id,)).scalar()
         if stored is not None and not may_follow(State(stored), session.state):
             raise StaleSession(f"session {session.id} is already {stored} in the ledger")
-        body = to_json(session.to_dict())
+        document = session.to_dict()
+        cards.follow(self.connection, "session", document)
+        body = to_json(document)
         seq = self._append("session", body, at_ms)
         row = (seq, session.state.value, session.is_open, body, session.id)
         if stored is None:
@@ -78,6 +82,10 @@ class Transaction:
 
     def raise_counter(self, card: str, counter: int) -> None:
         self._run(_RAISE_COUNTER, (card, counter))
+
+    def name_card(self, card: str, names: Iterable[str]) -> None:
+        """Keep the numbers of a genuine card that holds money. Its sessions hold `card`."""
+        cards.name_card(self.connection, card, names)
 
     def add_event(self, event: Mapping[str, Any]) -> int:
         return self._run("INSERT INTO events (body) VALUES (?)", (to_json(event),)).lastrowid
