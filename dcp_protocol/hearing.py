@@ -1,6 +1,6 @@
-"""Listening to a line that is not clean: gaps, noise and frames nobody waits for."""
+"""Listening to a line that is not clean: gaps, noise, echoes and frames nobody waits for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from dcp_protocol.frames import NAK, OVERHEAD, Frame, Parser
 from dcp_protocol.port import Port
@@ -15,10 +15,18 @@ Item = Frame | bytes  # plain bytes are noise
 
 
 class Hearing:
-    """Collects what arrives until a deadline, or for as long after it as bytes keep coming."""
+    """Collects what arrives until a deadline, or for as long after it as bytes keep coming.
+
+    A frame among `sent` is the adapter's echo: it sets `echoed`, and is no item.
+    """
 
     def __init__(
-        self, port: Port, monotonic: Callable[[], float], deadline: float, data: bytes
+        self,
+        port: Port,
+        monotonic: Callable[[], float],
+        deadline: float,
+        data: bytes,
+        sent: Container[bytes] = (),
     ) -> None:
         self._port = port
         self._monotonic = monotonic
@@ -26,7 +34,9 @@ class Hearing:
         self._parser = Parser()
         self._count = len(data)
         self._quiet = not data
-        self.items = self._parser.feed(data)
+        self._sent = sent
+        self.echoed = False
+        self.items = self._without_echo(self._parser.feed(data))
 
     def more(self) -> bool:
         """Wait for bytes or for a pause. False once it is too late."""
@@ -37,7 +47,7 @@ class Hearing:
         data = self._port.read(left_s if waits_out else QUIET_S)
         self._count += len(data)
         self._quiet = not data
-        self.items += self._parser.feed(data)
+        self.items += self._without_echo(self._parser.feed(data))
         return bool(data) or not waits_out
 
     def settled(self, ignored: set[int], *, eager: bool) -> bool:
@@ -53,7 +63,7 @@ class Hearing:
         if not self._quiet:
             return False
         items = [item for at, item in enumerate(self.items) if at not in ignored]
-        tail = self._parser.peek()
+        tail = self._without_echo(self._parser.peek())
         if any(isinstance(item, Frame) for item in (*items, *tail[-1:])):
             return True
         noise = b"".join(item for item in self.items if isinstance(item, bytes))
@@ -62,9 +72,16 @@ class Hearing:
     def finish(self) -> list[Item]:
         """All that was heard, with runs of noise joined."""
         joined: list[Item] = []
-        for item in self.items + self._parser.flush():
+        for item in self.items + self._without_echo(self._parser.flush()):
             if joined and isinstance(item, bytes) and isinstance(joined[-1], bytes):
                 joined[-1] += item
             else:
                 joined.append(item)
         return joined
+
+    def _without_echo(self, items: list[Item]) -> list[Item]:
+        kept = [
+            item for item in items if isinstance(item, bytes) or item.encode() not in self._sent
+        ]
+        self.echoed |= len(kept) < len(items)
+        return kept

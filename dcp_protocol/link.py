@@ -1,16 +1,15 @@
-"""Commands and replies over a line that loses, damages, delays and repeats them.
-
-DCP frames have no sequence number, so the link leans on two facts: replies come in the order of
-their commands, and the reply to a version query can be told from any other.
+"""Commands and replies over a line that loses, damages, delays, repeats and echoes them.
 
 1. A frame goes out in one write. Replies are framed by length, and may have gaps.
 2. A NAK is a lone 0x15. The command did not run, and is sent again, three times at most. A noise
    byte before a slow reply looks the same, so unless the command is harmless the silence after it
    must last the whole reply timeout.
-3. The reply timeout is 1 s, plus the wait that the command asks for.
+3. The reply timeout is 1 s unless it is set, plus the wait that the command asks for.
 4. After a timeout or a damaged reply only a harmless command is sent again.
 5. After anything but one command and one clean reply, the link is out of step. The next command
    waits until a version query, sent after all that is in doubt, has been answered.
+
+This module does the waiting. `step` keeps rule 5, and `replies` says which frame is the reply.
 """
 
 from collections.abc import Callable
@@ -34,11 +33,12 @@ from dcp_protocol.hearing import QUIET_S, Hearing, Item
 from dcp_protocol.layout import Command, Values
 from dcp_protocol.port import Port
 from dcp_protocol.recorder import Recorder
+from dcp_protocol.replies import Replies, fits, like_version
+from dcp_protocol.step import Step
 from dcp_protocol.trace import Trace
 
 REPLY_TIMEOUT_S = 1.0
 SENDS = 4
-_MOST_OWED = 32  # no reader holds on to more queries than this
 _QUERY = encode(VERSION.code)
 
 
@@ -51,6 +51,7 @@ class _Miss(Enum):
 class _Job(NamedTuple):
     command: Command
     frame: bytes
+    hidden: frozenset[int]
     request: Values
     timeout_s: float
     harmless: bool
@@ -58,30 +59,30 @@ class _Job(NamedTuple):
 
 
 class Link:
-    """One reader on one port. It waits only in `Port.read`, and is for one thread."""
+    """One reader on one port. It waits only in `Port.read`, and is for one thread.
+
+    `echoing` is set once the adapter has given a frame back.
+    """
 
     def __init__(
-        self, port: Port, baud: int, monotonic: Callable[[], float], trace: Trace | None
+        self,
+        port: Port,
+        baud: int,
+        monotonic: Callable[[], float],
+        trace: Trace | None,
+        reply_timeout_s: float = REPLY_TIMEOUT_S,
     ) -> None:
         self.baud = baud
         self.resends = 0
+        self.echoing = False
         self._port = port
         self._monotonic = monotonic
+        self._timeout_s = reply_timeout_s
         self._recorder = Recorder(monotonic, trace)
+        self._step = Step()
+        self._replies = Replies()
         # Rates at which the reader may be, should it fall silent at `baud`.
-        self._other_bauds = [DEFAULT_BAUD] if baud != DEFAULT_BAUD else []
-        # The command to which a reply may still come. The link is in step if there is none.
-        self._doubt: Command | None = None
-        # Version queries whose replies may still come, and how many of them preceded `_doubt`.
-        self._owed = 0
-        self._owed_before = 0
-        self._overdue = False  # one of them got no answer at all in its time
-        self._version: Frame | None = None
-        self._maybe_version: Frame | None = None
-        self._previous: Frame | None = None
-        self._previous_command = b""
-        # Whether bytes take their time on this line, as they do not on a pseudo-terminal.
-        self._paced = True
+        self._other_bauds = _others(baud)
 
     def call(
         self,
@@ -96,25 +97,30 @@ class Link:
 
         `context` replaces `values` in deciding which bytes of the reply are secret.
         """
-        info = command.request.pack(**values)
+        info, request = command.request.pack(**values), context or values
+        job = _Job(
+            command,
+            encode(command.code, info),
+            with_checksum(command.request.packed_secrets(info, values), info),
+            request,
+            self._timeout_s + wait_s,
+            command.harmless if harmless is None else harmless,
+            command.reply.may_hold_secret(request),
+        )
         try:
-            if command is VERSION:
-                self._drain()
-                reply = self._query_version()
-            else:
-                safe = command.harmless if harmless is None else harmless
-                reply = self._exchange(command, info, values, context or values, wait_s, safe)
+            if self._drain():
+                self._step.disturbed()
+            reply = self._query_version() if command is VERSION else self._exchange(job)
             return _unpack(command, reply)
         except DcpError as error:
-            if isinstance(error, ProtocolError):
-                self._doubt = command  # perhaps that was not its reply
+            if isinstance(error, ProtocolError):  # perhaps that was not its reply
+                self._step.command_answered(command, clean=False)
             error.frames = self._recorder.last_frames()
             raise
 
     def switch_baud(self, baud: int, *, sure: bool) -> None:
         """Follow the reader to `baud`. Unless `sure`, it may have stayed where it was."""
-        others = {DEFAULT_BAUD} if sure else {DEFAULT_BAUD, self.baud}
-        self._other_bauds = sorted(others - {baud})
+        self._other_bauds = _others(baud) if sure else _others(baud, self.baud)
         self._tune(baud)
 
     def close(self) -> None:
@@ -125,52 +131,38 @@ class Link:
             self._port.set_baud(baud)
             self.baud = baud
 
-    def _exchange(
-        self,
-        command: Command,
-        info: bytes,
-        values: Values,
-        request: Values,
-        wait_s: float,
-        harmless: bool,
-    ) -> Frame:
-        frame = encode(command.code, info)
-        secret_reply = command.reply.may_hold_secret(request)
-        job = _Job(command, frame, request, REPLY_TIMEOUT_S + wait_s, harmless, secret_reply)
-        hidden = with_checksum(command.request.packed_secrets(info, values), info)
-        if self._drain() or self._doubt:
-            self._get_in_step(command)
+    def _exchange(self, job: _Job) -> Frame:
+        if not self._step.in_step:
+            self._get_in_step(job.command)
         misses: list[_Miss] = []
         while len(misses) < SENDS:
             if misses:
                 self.resends += 1
                 if self._other_bauds and misses[-1] is not _Miss.NAK:
-                    self._get_in_step(command)  # a restart puts the reader back at its default
-            self._doubt, self._owed_before = command, self._owed
-            self._recorder.sent(frame, hidden, secret_reply=secret_reply)
-            reply, clean = self._attempt(job)
+                    self._get_in_step(job.command)  # a restart puts the reader back at its default
+            reply, alone = self._attempt(job)
             if isinstance(reply, Frame):
-                self._previous, self._previous_command = reply, frame
-                # Replies to earlier queries would have come first.
-                self._owed, self._owed_before, self._overdue = 0, 0, False
                 # Only a NAK that was waited out shows that no second reply can follow.
-                if clean and not (misses and harmless):
-                    self._doubt = None
-                    if not hidden and not secret_reply:
-                        self._recorder.in_step()
+                clean = alone and not (misses and job.harmless)
+                self._step.command_answered(job.command, clean=clean)
+                self._replies.taken(job.frame, reply)
+                if clean and not job.hidden and not job.secret_reply:
+                    self._recorder.in_step()
                 return reply
-            if reply is not _Miss.NAK and not harmless:
-                raise _unknown(OutcomeUnknown, command, reply.value)
+            if reply is not _Miss.NAK and not job.harmless:
+                raise _unknown(OutcomeUnknown, job.command, reply.value)
             misses.append(reply)
-        raise _gave_up(command, misses)
+        raise _gave_up(job.command, misses)
 
     def _attempt(self, job: _Job) -> tuple[Frame | _Miss, bool]:
         """Send once. Returns the reply or what came instead, and whether nothing else came."""
+        self._step.command_sent(job.command)
+        self._recorder.sent(job.frame, job.hidden, secret_reply=job.secret_reply)
         sent_at = self._monotonic()
         try:
             self._port.write(job.frame)
             data = self._port.read(job.timeout_s)
-            reply = parse(data)
+            reply = None if data in (job.frame, _QUERY) else parse(data)
             if reply and self._is_new(job, reply, sent_at):
                 self._record_reply(job, reply, data)
                 return reply, True
@@ -181,22 +173,10 @@ class Link:
             raise _unknown(PortLost, job.command, f"no reply, as {error}") from error
 
     def _is_new(self, job: _Job, reply: Frame, sent_at: float) -> bool:
-        """Whether this is no old reply over again.
-
-        A copy of the last reply gives itself away by being complete before the line could have
-        carried command and reply, by not fitting this command, or by answering a command that
-        changes something with another command's data.
-        """
-        if reply == self._version:
-            return False
-        too_soon = self._paced and self._beats_wire(reply, job.frame, sent_at)
-        if reply != self._previous:
-            self._paced = self._paced and not too_soon
-            return True
-        if job.frame == self._previous_command:
-            return not too_soon
-        borrowed = len(reply.info) > 2 and not job.harmless
-        return not too_soon and not borrowed and _fits(job.command, reply)
+        early = self._beats_wire(reply, job.frame, sent_at)
+        return self._replies.is_new(
+            reply, job.command, job.frame, harmless=job.harmless, early=early
+        )
 
     def _beats_wire(self, reply: Frame, sent: bytes, sent_at: float) -> bool:
         wire_s = (len(sent) + INFO_AT + len(reply.info)) * 10 / self.baud
@@ -204,7 +184,7 @@ class Link:
 
     def _listen(self, job: _Job, data: bytes, sent_at: float) -> tuple[Frame | _Miss, bool]:
         """Everything but a reply that came whole in one read."""
-        heard = Hearing(self._port, self._monotonic, sent_at + job.timeout_s, data)
+        heard = self._hearing(data, sent_at + job.timeout_s, job.frame)
         copies: set[int] = set()  # positions in `heard.items` of old replies over again
         seen = 0
         while True:
@@ -214,65 +194,66 @@ class Link:
             seen = len(heard.items)
             if heard.settled(copies, eager=job.harmless) or not heard.more():
                 break
-        items = heard.finish()
-        chosen = self._choose(items)
+        items = self._finish(heard)
+        chosen = self._replies.choose(items)
         if chosen is None:
             self._discard(items)
             miss = _miss(items)
-            if miss is _Miss.NAK and self._overdue and not job.harmless:
+            if miss is _Miss.NAK and self._step.overdue and not job.harmless:
                 miss = _Miss.DAMAGE  # it may be the late NAK of a query
             return miss, False
-        reply = _frame(items[chosen])
-        self._discard(items[:chosen])
+        at, reply = chosen
+        self._discard(items[:at])
         self._record_reply(job, reply, reply.encode())
-        self._discard(items[chosen + 1 :])
-        if copies and items == [reply] and _fits(job.command, reply):
-            self._paced = False  # nothing better came, so it was the reply after all
+        self._discard(items[at + 1 :])
+        if copies and items == [reply] and fits(job.command, reply):
+            self._replies.paced = False  # nothing better came, so it was the reply after all
         return reply, len(items) == 1 and not copies
 
-    def _choose(self, items: list[Item]) -> int | None:
-        """Which of the things heard is the reply, if that is beyond doubt."""
-        found = [
-            at
-            for at, item in enumerate(items)
-            if isinstance(item, Frame) and item != self._version and not _enclosed(items, at)
-        ]
-        found = [at for at in found if items[at] != self._previous] or found
-        return found[-1] if len({items[at] for at in found}) == 1 else None
+    def _hearing(self, data: bytes, deadline: float, sent: bytes = _QUERY) -> Hearing:
+        # On a slow line the echo of a query can come after the next command has gone out.
+        return Hearing(self._port, self._monotonic, deadline, data, (sent, _QUERY))
+
+    def _finish(self, heard: Hearing) -> list[Item]:
+        items = heard.finish()
+        self.echoing |= heard.echoed
+        return items
 
     def _record_reply(self, job: _Job, reply: Frame, data: bytes) -> None:
         layout, info = job.command.reply, reply.info
         if job.secret_reply:
-            fits = _fits(job.command, reply)
-            secret = layout.secret_offsets(info, job.request) if fits else range(len(info))
+            known = fits(job.command, reply)
+            secret = layout.secret_offsets(info, job.request) if known else range(len(info))
             self._recorder.received(data, with_checksum(secret, info))
         else:
             self._recorder.received(data)
 
-    def _discard(self, items: list[Item]) -> None:
+    def _record_others(self, items: list[Item]) -> None:
         for item in items:
             if isinstance(item, bytes):
                 self._recorder.noise(item)
-            elif item == self._version:
+            elif item == self._replies.version:
                 self._recorder.received(item.encode())
             else:
                 self._recorder.stray(item.encode())
+
+    def _discard(self, items: list[Item]) -> None:
+        self._record_others(items)
         # Version replies that come together may be one reply repeated, so they count once.
-        if self._version in items:
-            self._owed = max(self._owed - 1, 0)
-            self._owed_before = max(self._owed_before - 1, 0)
+        if self._replies.version in items:
+            self._step.version_passed()
 
     def _drain(self, timeout_s: float = 0.0) -> bool:
         """Drop what came unasked. Returns whether more of it may be on its way."""
         data = self._port.read(timeout_s)
         if not data:
             return False
-        heard = Hearing(self._port, self._monotonic, self._monotonic(), data)
+        heard = self._hearing(data, self._monotonic())
         while heard.more():
             pass
-        items = heard.finish()
+        items = self._finish(heard)
         self._discard(items)
-        return any(item != self._version for item in items)
+        return any(item != self._replies.version for item in items)
 
     def _get_in_step(self, command: Command) -> None:
         try:
@@ -280,99 +261,69 @@ class Link:
         except LinkError as error:
             raise type(error)(f"{command.name} was held back: {error}") from None
         # A reader ignores commands while it works on a query, so let it finish.
-        self._drain(QUIET_S if self._owed else 0.0)
+        self._drain(QUIET_S if self._step.owed else 0.0)
 
     def _query_version(self) -> Frame:
         """Ask until a reply comes that must be to a query sent after the command in doubt."""
         bauds = [self.baud, *self._other_bauds]
         misses: list[_Miss] = []
         # Each old query that may still be answered takes one more reply to rule out.
-        for _ in range(SENDS * len(bauds) + self._owed_before + 1):
+        for _ in range(SENDS * len(bauds) + self._step.older + 1):
             self._tune(bauds[len(misses) % len(bauds)])
-            self._owed = min(self._owed + 1, _MOST_OWED)
-            self._recorder.sent(_QUERY)
             reply = self._await_version()
             if isinstance(reply, Frame):
-                if self._other_bauds:
-                    self._other_bauds = [DEFAULT_BAUD] if self.baud != DEFAULT_BAUD else []
-                self._doubt = self._maybe_version = None
-                self._previous, self._previous_command = reply, _QUERY
+                self._other_bauds = _others(self.baud)
+                self._replies.taken(_QUERY, reply)
                 return reply
             if reply:
-                self._overdue |= reply is not _Miss.NAK
+                if reply is not _Miss.NAK:
+                    self._step.query_missed()
                 misses.append(reply)
                 if len(misses) == SENDS * len(bauds):
                     break
         self._tune(bauds[0])
-        if not self._doubt:
-            self._doubt, self._owed_before = VERSION, 0
+        self._step.disturbed()
         raise _gave_up(VERSION, misses)
 
     def _await_version(self) -> Frame | _Miss | None:
         """Send one query. None means an answer that settles nothing yet."""
+        step, replies = self._step, self._replies
+        routine = step.in_step and replies.version is not None
+        step.query_sent()
+        self._recorder.sent(_QUERY)
         sent_at = self._monotonic()
         self._port.write(_QUERY)
-        data = self._port.read(REPLY_TIMEOUT_S)
-        if not self._doubt and self._version and parse(data) == self._version:
-            self._owed -= 1
-            self._recorder.received(data)
-            return self._version
-        heard = Hearing(self._port, self._monotonic, sent_at + REPLY_TIMEOUT_S, data)
+        heard = self._hearing(self._port.read(self._timeout_s), sent_at + self._timeout_s)
         # Any other frame is a late reply, and ours comes behind it.
         while not heard.settled(
-            {at for at, item in enumerate(heard.items) if not _like_version(item)}, eager=True
+            {at for at, item in enumerate(heard.items) if not like_version(item)}, eager=True
         ):
             if not heard.more():
                 break
-        items = heard.finish()
-        result: Frame | _Miss | None = _miss(items)
-        for item in items:
-            if _like_version(item) and not isinstance(result, Frame):
-                result = self._weigh(_frame(item))
-        self._discard(items)
-        # With no query left unanswered, the reply was to this one and tells the line's pace.
-        if isinstance(result, Frame) and not self._owed:
-            self._paced = self._paced and not self._beats_wire(result, _QUERY, sent_at)
-        return result
-
-    def _weigh(self, frame: Frame) -> Frame | None:
-        """Return a frame that looks like a version reply if it puts the link in step."""
-        known = frame in (self._version, self._maybe_version)
-        if not known and self._doubt and self._doubt is not VERSION and _fits(self._doubt, frame):
-            self._maybe_version = frame  # a card's answer can look like one, but not twice
+        items = self._finish(heard)
+        shaped = [item for item in items if like_version(item)]
+        reply = next((it for it in shaped if it == replies.version or step.believes(it)), None)
+        replies.version = reply or replies.version
+        self._record_others(items)
+        if reply is None:
+            return None if shaped else _miss(items)
+        step.query_answered()
+        if not step.in_step:
             return None
-        self._version = frame
-        return None if self._doubt and self._owed_before else frame
+        # With no query left unanswered, the reply was to this one and tells the line's pace.
+        if not routine and not step.owed and self._beats_wire(reply, _QUERY, sent_at):
+            replies.paced = False
+        return reply
 
 
-def _frame(item: Item) -> Frame:
-    assert isinstance(item, Frame)
-    return item
-
-
-def _enclosed(items: list[Item], at: int) -> bool:
-    """Whether a frame could be mere data inside a damaged reply: a header before it, more after."""
-    before = sum(len(item) for item in items[:at] if isinstance(item, bytes))
-    return before >= INFO_AT - 1 and any(isinstance(item, bytes) for item in items[at:])
+def _others(baud: int, *possible: int) -> list[int]:
+    return sorted({DEFAULT_BAUD, *possible} - {baud})
 
 
 def _miss(items: list[Item]) -> _Miss:
     if not items:
         return _Miss.SILENCE
     return _Miss.NAK if items == [bytes([NAK])] else _Miss.DAMAGE
-
-
-def _fits(command: Command, reply: Frame) -> bool:
-    try:
-        if not reply.code:
-            command.reply.unpack(reply.info)
-    except ProtocolError:
-        return False
-    return True
-
-
-def _like_version(item: Item) -> bool:
-    return isinstance(item, Frame) and not item.code and _fits(VERSION, item)
 
 
 def _unpack(command: Command, reply: Frame) -> dict[str, Any]:

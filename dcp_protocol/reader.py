@@ -10,7 +10,7 @@ from dcp_protocol import commands, guards
 from dcp_protocol.commands import BAUDS, CONTACTLESS, DEFAULT_BAUD, Feature, KeyType, ValueMode
 from dcp_protocol.errors import OutcomeUnknown, ParameterError, PortError, StatusError
 from dcp_protocol.layout import Command
-from dcp_protocol.link import Link
+from dcp_protocol.link import REPLY_TIMEOUT_S, Link
 from dcp_protocol.mifare import is_trailer, trailer_of
 from dcp_protocol.port import Port
 from dcp_protocol.secrets import ApduHistory
@@ -65,10 +65,11 @@ class Reader:
         dialect: Dialect = "zlg",
         trace: Trace | None = None,
         monotonic: Callable[[], float] = time.monotonic,
+        reply_timeout_s: float = REPLY_TIMEOUT_S,
     ) -> None:
         """Use a port that is already open at `baud`."""
-        _check_settings(baud, dialect)
-        self._link = Link(port, baud, monotonic, trace)
+        _check_settings(baud, dialect, reply_timeout_s)
+        self._link = Link(port, baud, monotonic, trace, reply_timeout_s)
         self._c2 = dialect == "c2"
         self._history = ApduHistory()
         self._uid: bytes | None = None
@@ -83,12 +84,14 @@ class Reader:
         *,
         dialect: Dialect = "zlg",
         trace: Trace | None = None,
+        reply_timeout_s: float = REPLY_TIMEOUT_S,
     ) -> Self:
         """Open a device or a `socket://` or `rfc2217://` URL exclusively. Sends nothing."""
         from dcp_protocol.serial_port import SerialPort
 
-        _check_settings(baud, dialect)
-        return cls(SerialPort.open(str(port), baud), baud=baud, dialect=dialect, trace=trace)
+        _check_settings(baud, dialect, reply_timeout_s)
+        line = SerialPort.open(str(port), baud)
+        return cls(line, baud=baud, dialect=dialect, trace=trace, reply_timeout_s=reply_timeout_s)
 
     def close(self) -> None:
         self._link.close()
@@ -108,6 +111,11 @@ class Reader:
     def resends(self) -> int:
         """How often a command has been sent again."""
         return self._link.resends
+
+    @property
+    def echoing(self) -> bool:
+        """Whether the adapter has given back a frame that was sent. The link drops the echo."""
+        return self._link.echoing
 
     def set_baud(self, baud: int) -> None:
         """Move the reader and the port to another rate, until the reader next restarts."""
@@ -258,7 +266,9 @@ class Reader:
         return self._link.call(command, values)
 
 
-def _check_settings(baud: int, dialect: str) -> None:
+def _check_settings(baud: int, dialect: str, timeout_s: float = REPLY_TIMEOUT_S) -> None:
+    if not isinstance(timeout_s, int | float) or not 0.1 <= timeout_s <= 60:
+        raise ParameterError(f"reply_timeout_s must be 0.1 to 60, not {timeout_s!r}")
     if baud not in BAUDS:
         raise ParameterError(f"baud must be one of {', '.join(map(str, BAUDS))}, not {baud!r}")
     if dialect not in DIALECTS:

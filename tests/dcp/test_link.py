@@ -271,16 +271,64 @@ def test_field_case_12_success_without_a_status_word_is_a_protocol_error(info):
     assert balance(reader) == "000013889000"
 
 
+@pytest.mark.parametrize("offset", range(1, len(DEBIT + PAID)))
+def test_field_case_43_an_echo_is_dropped_however_the_bytes_are_cut(offset):
+    both, events = DEBIT + PAID, []
+    line = Script(
+        (QUERY, QUERY, VERSION),
+        (DEBIT, both[:offset], 0.016, both[offset:]),
+        (BALANCE, BALANCE, FUNDS),
+    )
+    reader = line.reader(trace=events.append)
+    assert not reader.echoing
+    reader.version()
+    assert (debit(reader), balance(reader)) == ("aabbccdd9000", "000013889000")
+    assert (reader.echoing, line.now) == (True, 0.016)
+    assert [event.data for event in events] == [QUERY, VERSION, DEBIT, PAID, BALANCE, FUNDS]
+
+
+def test_field_case_43_behind_an_echo_a_nak_is_a_nak_and_silence_is_silence():
+    line = Script((DEBIT, DEBIT, NAK), (DEBIT, DEBIT, 0.5, PAID), *[(READ, READ)] * 4)
+    reader = line.reader()
+    assert debit(reader) == "aabbccdd9000"
+    with pytest.raises(NoReply):
+        reader.read_value(5)
+
+
+def test_field_case_43_a_damaged_echo_is_noise():
+    assert debit(Script((DEBIT, damaged(DEBIT), 0.3, PAID)).reader()) == "aabbccdd9000"
+    lose_debit(Script((DEBIT, damaged(DEBIT), NAK)).reader())
+
+
+def test_field_case_48_a_card_that_takes_over_a_second_needs_a_longer_timeout():
+    lose_debit(Script((DEBIT, 1.1, PAID)).reader())
+    line = Script((QUERY, 1.4, VERSION), (DEBIT, 1.1, PAID), (DEBIT,))
+    reader = line.reader(reply_timeout_s=1.5)
+    reader.version()
+    assert debit(reader) == "aabbccdd9000"
+    lose_debit(reader)
+    assert line.now == pytest.approx(4.0)
+
+
+@pytest.mark.parametrize("timeout_s", [0, -1, 1000, float("nan"), "1", None])
+def test_a_senseless_timeout_is_refused(timeout_s):
+    with pytest.raises(ValueError, match="reply_timeout_s must be"):
+        Script().reader(reply_timeout_s=timeout_s)
+
+
 class Unreliable(Script):
     """Answers in order, but late, in pieces, damaged, twice or never. Each APDU is echoed."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, echo=False):
         super().__init__()
+        self.echo = echo
         self.random = random.Random(seed)
         self.free_at = 0.0
         self.ran = []
 
     def write(self, data):
+        if self.echo:  # behind what is on its way, as through a slow serial server
+            self.arrive(max(self.free_at, self.now), data)
         fault = self.random.choice(
             ["none"] * 6 + ["deaf", "nak", "lost", "late", "late", "flip", "cut", "noise", "twice"]
         )
@@ -308,9 +356,10 @@ class Unreliable(Script):
             self.arrive(self.free_at, reply[at + 1 :])
 
 
+@pytest.mark.parametrize("echo", [False, True])
 @pytest.mark.parametrize("seed", range(30))
-def test_whatever_the_line_does_no_debit_runs_twice_and_no_answer_goes_astray(seed):
-    line = Unreliable(seed)
+def test_whatever_the_line_does_no_debit_runs_twice_and_no_answer_goes_astray(seed, echo):
+    line = Unreliable(seed, echo)
     reader = line.reader()
     answered = 0
     for number in range(200):
