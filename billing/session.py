@@ -136,7 +136,9 @@ class Session:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Session":
-        return cls(**{name: _DECODE.get(name, _same)(value) for name, value in stored.items()})
+        """A field that only a newer pile knows is left out."""
+        known = stored.keys() & _NAMES
+        return cls(**{name: _DECODE.get(name, _same)(stored[name]) for name in known})
 
     def view(self) -> dict[str, Any]:
         """What the API and the command line show. It leaves out the evidence."""
@@ -178,6 +180,7 @@ def _same(value: Any) -> Any:
 
 
 _DEFAULTS = [(f.name, {} if f.name == "evidence" else f.default) for f in fields(Session)]
+_NAMES = frozenset(name for name, _ in _DEFAULTS)
 _ENCODE: dict[type, Callable[[Any], Any]] = {
     Decimal: format_money,
     State: str,

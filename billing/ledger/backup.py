@@ -13,6 +13,7 @@ from sqlalchemy import URL
 
 from billing.errors import InputError, LedgerError
 from billing.ledger.database import Database
+from billing.ledger.lock import inherit_owner, service_lock
 from billing.ledger.migrate import copy_file, prepare, sync_folder
 from billing.ledger.verify import Progress, verify
 from billing.ledger.verify_report import Report
@@ -54,7 +55,7 @@ def restore(source: Path, ledger: Path, pile: str, progress: Progress) -> Restor
     if not ledger.parent.is_dir():
         raise InputError(f"ledger {ledger}: the folder does not exist; make it first")
     real = ledger.resolve()
-    with _service_stopped(ledger), _verified_copy(source, real.parent, progress) as (draft, report):
+    with service_lock(ledger), _verified_copy(source, real.parent, progress) as (draft, report):
         piles = [head.pile for head in report.heads]
         if piles and pile not in piles:
             raise InputError(
@@ -63,7 +64,7 @@ def restore(source: Path, ledger: Path, pile: str, progress: Progress) -> Restor
         _set_journal(draft, "WAL")
         # A restore by root, or from a read-only backup, must leave files the service can write.
         draft.chmod(real.stat().st_mode & 0o777 if real.exists() else 0o640)
-        _inherit_owner(draft, real)
+        inherit_owner(draft, real)
         kept = _swap(draft, real)
     return Restored(report, kept, _count_lost(kept / real.name, report) if kept else None)
 
@@ -118,35 +119,6 @@ def _swap(draft: Path, ledger: Path) -> Path | None:
     wal.unlink(missing_ok=True)
     sync_folder(ledger.parent)
     return kept
-
-
-@contextmanager
-def _service_stopped(ledger: Path) -> Iterator[None]:
-    """Hold the service's own lock, so that it cannot start meanwhile either."""
-    try:
-        import fcntl
-    except ImportError:  # Windows, where the service does not run
-        yield
-        return
-    lock = _beside(ledger, ".lock")
-    is_new = not lock.exists()
-    descriptor = os.open(lock, os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-    try:
-        if is_new:
-            _inherit_owner(descriptor, ledger)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise LedgerError(f"the service is using ledger {ledger}; stop it first") from None
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def _inherit_owner(file: Path | int, ledger: Path) -> None:
-    if os.name == "posix" and os.geteuid() == 0:
-        owner = (ledger if ledger.exists() else ledger.parent).stat()
-        os.chown(file, owner.st_uid, owner.st_gid)
 
 
 def _count_lost(old: Path, report: Report) -> int | None:

@@ -8,12 +8,14 @@ import ssl
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from types import FrameType
 
 import uvicorn
 from fastapi import FastAPI
 
 from billing.ledger.database import parse_url, read_password
+from billing.ledger.lock import LedgerInUse, service_lock
 from chargecard.api.app import create_app
 from chargecard.api.token_file import ensure_token, read_token
 from chargecard.errors import Failure, UsageError
@@ -150,14 +152,11 @@ def _check_tls(api: ApiSettings) -> None:
 @contextmanager
 def sole_service(settings: Settings) -> Iterator[None]:
     """Two services on one ledger would each take the other's sessions for their own."""
-    import fcntl
-
     url = parse_url(settings.ledger.url)
     with ExitStack() as stack:
         try:
-            file = stack.enter_context(open(f"{url.database}.lock", "a"))  # noqa: PTH123
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            stack.enter_context(service_lock(Path(url.database or "")))
+        except LedgerInUse:
             raise Failure(f"another service uses ledger {url.database}; stop it first") from None
         except FileNotFoundError:
             raise UsageError(

@@ -2,11 +2,11 @@
 
 import ipaddress
 import ssl
-import sys
 
 import httpx
 from pydantic import TypeAdapter
 
+from billing.ledger.lock import LedgerInUse, service_lock
 from chargecard.diagnose.examination import Examination
 from chargecard.diagnose.findings import found
 from chargecard.diagnose.pile_checks import ledger_file
@@ -16,17 +16,13 @@ _TIMEOUT = httpx.Timeout(90, connect=3)
 
 
 def service_runs(settings: Settings) -> bool:
-    """The service keeps a file beside its ledger locked, even while it has no reader."""
-    if sys.platform == "win32" or (ledger := ledger_file(settings)) is None:
+    if (ledger := ledger_file(settings)) is None:
         return False
-    import fcntl
-
     try:
-        with ledger.with_name(f"{ledger.name}.lock").open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+        with service_lock(ledger, probe=True):
+            return False
+    except (LedgerInUse, OSError) as error:
+        return isinstance(error, LedgerInUse)
 
 
 def ask_service(api: ApiSettings, token: str) -> Examination:

@@ -234,3 +234,12 @@ def collect(ledger, debt):
     with ledger.write() as transaction:
         transaction.save_session(session, 0)
         transaction.save_session(session.changed(State.SETTLED, **result), 0)
+
+
+def test_entries_of_other_kinds_are_accepted(path):
+    owing = {"session": "S1", "card": "0A000001", "amount": "1.20", "energy_dwh": 12000}
+    with open_ledger(path) as ledger:
+        with ledger.write() as transaction:
+            transaction.append("receivable", owing | {"cause": "late_stop", "bill": {}}, 0)
+            transaction.append("of_a_newer_pile", {"amount": []}, 0)
+        assert verify(ledger.database).ok

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from chargecard.cli.common import AsJson, ConfigFile, print_json
+from chargecard.cli.ledger.backup import ledger_file
 from chargecard.cli.opening import open_ledger
 from chargecard.clock import SystemClock
 from chargecard.errors import Failure, UsageError
@@ -23,6 +24,7 @@ def sync(config: ConfigFile, recover: Recover = False, as_json: AsJson = False) 
     from billing.fleet import link as links
     from billing.fleet import recover as recovery
     from billing.fleet import sync as rounds
+    from billing.ledger.lock import service_lock
     from chargecard.settings import load_settings
 
     settings = load_settings(config)
@@ -31,9 +33,7 @@ def sync(config: ConfigFile, recover: Recover = False, as_json: AsJson = False) 
     now_ms, recovered = SystemClock().wall_ms(), None
     with links.connect(settings.fleet.url) as link, open_ledger(settings, create=True) as ledger:
         if recover:
-            from chargecard.api.server import sole_service
-
-            with sole_service(settings):
+            with service_lock(ledger_file(settings)):
                 recovered = recovery.recover(ledger, link, now_ms)
         done = rounds.sync(ledger, link, now_ms, pause=lambda: time.sleep(_REST_S))
     if as_json:
