@@ -1,19 +1,26 @@
 """How a protocol plugs into the decoder.
 
 A family's module has a function `decoder(protocol: str) -> Decoder`, called once for each capture.
-Reading hex, cutting it into frames and printing are done for it.
+Reading hex, cutting it into frames, explaining fields and APDUs, and printing are done for it.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import chain, count
 from typing import Any, Literal, Protocol
 
+from chargecard.cards.apdu import Command, describe_status, parse_command
+from chargecard.cards.errors import BadApdu, BadTlv
+from chargecard.cards.tlv import Tlv, parse_tlv
 from dcp_protocol.layout import Layout, Values
-from dcp_protocol.secrets import apdu_answer, apdu_command
+from dcp_protocol.secrets import apdu_answer, apdu_command, command_secrets
 
 Direction = Literal["command", "response"]
+
+_TEMPLATES = (0x6F, 0x70, 0x77)
+_TAGS = {0x50: "label", 0x84: "df_name", 0x88: "directory_sfi", 0x9F08: "version", 0x9F0C: "issuer"}
 
 
 @dataclass(slots=True)
@@ -60,8 +67,6 @@ class Frame:
         Returns the values: pass a command's as the `request` of its reply. Fields whose secret
         rule is `apdu_command` or `apdu_answer` are also explained as APDUs.
         """
-        from chargecard.diagnose.decode import apdu
-
         data = self.data[start:end]
         self.hide(layout.secret_offsets(data, request), start)
         values, reached = {}, 0
@@ -73,9 +78,9 @@ class Frame:
             if span.problem:
                 self.problems.append(f"{name} {'is not valid' if masked else span.problem}")
             elif span.field.secret is apdu_command:
-                apdu.add_command(self, first, last)
+                add_command(self, first, last)
             elif span.field.secret is apdu_answer:
-                apdu.add_answer(self, first, last)
+                add_answer(self, first, last)
         if reached < len(data):
             if layout.has_secrets:  # a slipped byte pushes a secret past its field
                 self.hide(range(reached, len(data)), start)
@@ -98,6 +103,61 @@ def _shown(value: object) -> str:
     if isinstance(value, IntEnum):
         return f"{value.name} ({value.value:02X})"
     return value.hex(" ").upper() if isinstance(value, bytes) else str(value)
+
+
+def add_command(frame: Frame, start: int, end: int) -> None:
+    """Explain the command APDU at `frame.data[start:end]`."""
+    apdu = frame.data[start:end]
+    frame.hide(command_secrets(apdu), start)
+    if len(apdu) < 4 or frame.hides(start, start + 4):
+        return
+    frame.add("instruction", command_name(frame, start, end))
+    for at, name in enumerate(("cla", "ins", "p1", "p2"), start):
+        frame.add(name, frame.hex(at, at + 1))
+    if fault := command_fault(apdu):
+        if fault not in frame.problems:  # the frame round it may be sound all the same
+            frame.add("note", fault)
+        return
+    command = parse_command(apdu)
+    if command.data:
+        frame.add("lc", len(command.data))
+        frame.add("data", frame.hex(start + 5, start + 5 + len(command.data)))
+    if command.le is not None:
+        frame.add("le", frame.hex(end - 1, end))
+
+
+def add_answer(frame: Frame, start: int, end: int) -> None:
+    """Explain the response APDU at `frame.data[start:end]`."""
+    if end - start < 2 or frame.hides(end - 2, end):
+        return
+    if frame.data[start] in _TEMPLATES and not frame.hides(start, end):
+        with suppress(BadTlv):  # data need not be TLV, whatever its first byte
+            _add_objects(frame, parse_tlv(frame.data[start : end - 2]))
+    status = int.from_bytes(frame.data[end - 2 : end])
+    frame.add("status_word", f"{status:04X} ({describe_status(status)})")
+
+
+def _add_objects(frame: Frame, objects: Iterable[Tlv]) -> None:
+    for item in objects:
+        if item.children:
+            _add_objects(frame, item.children)
+        else:
+            frame.add(_TAGS.get(item.tag, f"tag_{item.tag:02X}"), item.value.hex(" ").upper())
+
+
+def command_name(frame: Frame, start: int, end: int) -> str:
+    if end - start < 4 or frame.hides(start, start + 4):
+        return "command"
+    cla, ins, p1, p2 = frame.data[start : start + 4]
+    return Command(cla, ins, p1, p2).name
+
+
+def command_fault(data: bytes) -> str | None:
+    try:
+        parse_command(data)
+    except BadApdu as error:
+        return str(error)
+    return None
 
 
 class Decoder(Protocol):

@@ -1,7 +1,7 @@
 """APDUs as a PC/SC reader sees them: class FF is for the reader, and the rest for the card."""
 
-from chargecard.diagnose.decode.apdu import ApduDecoder, add_answer
-from chargecard.diagnose.decode.family import Frame
+from chargecard.diagnose.decode.apdu import ApduDecoder
+from chargecard.diagnose.decode.family import Frame, add_answer
 from chargecard.readers.pcsc import commands
 from chargecard.readers.pcsc.values import Status
 from dcp_protocol.layout import Command, Values
