@@ -32,6 +32,27 @@ class Scheme(StrEnum):
     ACCOUNT = "account"
 
 
+class SessionFlag(StrEnum):
+    """What was unusual about a session. docs/payments.md explains each."""
+
+    ANY_CONNECTOR = "any_connector"
+    CONTROLLER_SILENT = "controller_silent"
+    DEBIT_PRESUMED = "debit_presumed"
+    DEBIT_REFUSED = "debit_refused"
+    DEBIT_UNANSWERED = "debit_unanswered"
+    GMAC_MENDED = "gmac_mended"
+    GMAC_UNCHECKED = "gmac_unchecked"
+    LEDGER_FAULT = "ledger_fault"
+    MAC2_WRONG = "mac2_wrong"
+    PLUGGED_ANEW = "plugged_anew"
+    PROVED_AGAIN = "proved_again"
+    SAM_LOST_LOCK = "sam_lost_lock"
+    SETTLED_ELSEWHERE = "settled_elsewhere"
+    TAC_LOST = "tac_lost"
+    UNCONFIRMED = "unconfirmed"
+    UNLOCKED_ONLINE = "unlocked_online"
+
+
 # Nothing leads back to `charging`, and nothing leads out of `settled` or `void`.
 # A lock that gave no energy is released for 0 through `unsettled`. `void` means that the card
 # was never changed, which a torn lock may prove only when the card returns. `settled` without
@@ -121,7 +142,7 @@ class Session:
         if not may_follow(self.state, state):
             raise WrongTransition(f"session {self.id} cannot go from {self.state} to {state}")
         if flag and flag not in self.flags:
-            values["flags"] = (*self.flags, flag)
+            values["flags"] = (*self.flags, str(flag))
         if evidence:
             values["evidence"] = {**self.evidence, **evidence}
         return replace(self, state=state, **values)

@@ -46,6 +46,7 @@ class Section(BaseModel):
 class PileSettings(Section):
     id: str = Field("P0001", pattern=PILE_ID)
     connectors: int = Field(1, ge=1, le=MAX_CONNECTORS, strict=True)
+    pairing: Literal["first", "strict"] = "first"
     max_power_kw: Decimal = Field(Decimal(360), gt=0)
     meter_wrap_wh: Decimal | None = Field(None, gt=0, le=10**12)
     sam_slots: tuple[Annotated[int, Field(ge=1, le=8)], ...] | None = None
@@ -53,6 +54,11 @@ class PileSettings(Section):
     plug_timeout_s: float = Field(60, ge=0, le=86_400)
     controller_timeout_s: Seconds = 60
     torn_lock_hold_s: Seconds = 30
+
+    @property
+    def guesses(self) -> bool:
+        """Whether a tap that could mean several cars goes to one of them."""
+        return self.connectors > 1 and self.pairing == "first"
 
     @model_validator(mode="after")
     def _one_slot_each(self) -> Self:
@@ -180,6 +186,7 @@ class AccountSettings(Section):
 class CardSettings(Section):
     accept: frozenset[Scheme] | None = Field(None, min_length=1)
     require_allowed: bool = False
+    stop_when_blocked: bool = False
     min_balance: Money = Decimal("0.01")
     reserve: Money = Decimal(0)
     prepay_amount: Money | None = Field(None, gt=0)
