@@ -2,6 +2,7 @@
 
 from chargecard.rig.runner import run_on_service
 from chargecard.rig.scenario import load
+from chargecard.sim.bench import Bench
 from chargecard.sim.control import Control
 from tests.sim.chips import Echo, answer, apdu
 
@@ -25,7 +26,8 @@ def test_one_may_leave_while_the_other_stays(bench, reader):
     assert [reader.find_card().uid for _ in range(2)] == [B, B]
 
 
-def test_a_wallet_is_named_with_a_plus_and_kept_in_the_state_file(bench, tmp_path):
+def test_a_wallet_is_named_with_a_plus_and_kept_in_the_state_file(tmp_path):
+    bench = Bench()
     control = Control(bench, bench.clock)
     control.keep(tmp_path / "state.json")
     control.present("purse+purse-b")
