@@ -13,6 +13,7 @@ from typing import Any, Literal, Protocol, cast
 from chargecard.readers.contract import Card, CardKind, KeyType
 from chargecard.sim.contract import Chip, ContactlessChip, Silent
 from chargecard.sim.mifare import MifareClassic, Refused, ValueMode
+from chargecard.sim.options import Habits
 from chargecard.sim.t0 import T0
 
 Target = Literal["card", "sam"]
@@ -64,7 +65,8 @@ class Bay:
     Whoever shares a bay between threads holds `lock` round each use.
     """
 
-    def __init__(self, *, t0: bool = False) -> None:
+    def __init__(self, *, t0: bool = False, habits: Habits | None = None) -> None:
+        self.habits = habits or Habits()
         self.lock = threading.RLock()
         self.t0 = t0  # SAMs answer 61xx and 6Cxx
         self.cards: tuple[VirtualCard, ...] = ()  # all that are in the field
@@ -82,6 +84,7 @@ class Bay:
         # Set by `Faults`: given an operation and the means to run it, returns the answer.
         self.interfere: Callable[[Operation, Callable[[], bytes]], bytes] | None = None
         self._powered: dict[int, T0] = {}
+        self._worked_ms = 0
         self._turns: list[VirtualCard] = []  # the card that has waited longest comes first
 
     # What people do.
@@ -129,8 +132,14 @@ class Bay:
         """The reader lost power."""
         self.set_field(False)
         self._powered.clear()
+        self._worked_ms = 0
         self.green = self.red = False
         self.display = ""
+
+    def take_time(self) -> float:
+        """How many seconds the cards and SAMs have worked since the last call."""
+        worked_ms, self._worked_ms = self._worked_ms, 0
+        return worked_ms / 1000
 
     def beep(self, duration_ms: int, times: int = 1) -> None:
         self.beeps.append((duration_ms, times))
@@ -261,6 +270,7 @@ class Bay:
             # A hook or a fault may just have taken the card away.
             if operation.target == "card" and operation.chip is not self.card:
                 raise Silent("the card has left")
+            self._worked_ms += self._duration_ms(operation)
             operation.answer = action() or b""
             for hook in self.after:
                 hook(operation)
@@ -269,6 +279,11 @@ class Bay:
         for hook in self.before:
             hook(operation)
         return self.interfere(operation, run) if self.interfere else run()
+
+    def _duration_ms(self, operation: Operation) -> int:
+        if operation.name == "apdu":
+            return self.habits.card_ms if operation.target == "card" else self.habits.sam_ms
+        return 0 if operation.name in ("activate", "power_on") else self.habits.mifare_ms
 
 
 def kind_of(card: VirtualCard) -> CardKind:

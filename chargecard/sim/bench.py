@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from chargecard.errors import UsageError
 from chargecard.readers.contract import Reader, ReaderConfig, Wiring
 from chargecard.readers.registry import open_reader
 from chargecard.sim import registry
@@ -12,6 +13,7 @@ from chargecard.sim.clock import SimClock
 from chargecard.sim.contract import Chip, Device
 from chargecard.sim.faults import Faults
 from chargecard.sim.line import SimPort
+from chargecard.sim.options import LINE_HABITS, split_habits
 from dcp_protocol.trace import Trace
 
 
@@ -29,8 +31,10 @@ class Emulator:
         registry.check_driver(driver)
         serial = driver in registry.SERIAL_DRIVERS
         self.driver = driver
-        self.options = options or {}
-        self.bay = Bay(t0=t0)
+        habits, self.options = split_habits(options or {})
+        if not serial and (wrong := [name for name in LINE_HABITS if getattr(habits, name)]):
+            raise UsageError(f"option {wrong[0]}: {driver} has no serial line; leave it out")
+        self.bay = Bay(t0=t0, habits=habits)
         self.faults = Faults(self.bay, serial=serial)
         self.device: Device | None = None
         self.cable: Cable | None = None
@@ -65,7 +69,7 @@ class Bench(Emulator):
         super().__init__(driver, options=options, sams=sams, t0=t0)
         self.clock = clock or SimClock()
         if self.cable:
-            config = ReaderConfig("sim", driver)
+            config = ReaderConfig("socket://sim" if self.bay.habits.line_baud else "sim", driver)
             wiring = Wiring(self.clock, open_port=self.open_port)
         else:
             config, wiring = registry.pcsc().attach(self.bay, self.clock, self.options)

@@ -7,6 +7,7 @@ from typing import Protocol
 from chargecard.sim.contract import Device
 from chargecard.sim.device import Complaint, Intent, SerialDevice
 from chargecard.sim.faults import Fault, FaultKind, Faults
+from chargecard.sim.options import Habits
 
 # It holds each family's start byte, and a DCP NAK that is not alone.
 _NOISE = bytes.fromhex("00 FF 15 02 7E 10 B2 F8")
@@ -47,6 +48,8 @@ class Cable:
         self.unplugs = 0  # a port opened before the latest one is dead
         self._faults = faults
         self._serial = device if isinstance(device, SerialDevice) else None
+        self.habits = self._serial.bay.habits if self._serial else Habits()
+        self._echoes: deque[tuple[float, bytes]] = deque(maxlen=_MAX_QUEUED)
         self._unplugged_until: float | None = None
         self._to_reader: deque[tuple[float, bytes]] = deque(maxlen=_MAX_QUEUED)
         self._to_host: deque[tuple[float, bytes]] = deque(maxlen=_MAX_QUEUED)
@@ -71,6 +74,7 @@ class Cable:
         """Pull the adapter. The reader draws its power from it, so it restarts."""
         self._unplugged_until = until
         self.unplugs += 1
+        self._echoes.clear()
         self.restart()
 
     def plug(self) -> None:
@@ -81,6 +85,22 @@ class Cable:
         self._to_host.clear()
         self._reply_fault = None
         self.device.restart()
+
+    def carry(self, data: bytes, baud: int, now: float) -> None:
+        """Take bytes that the host has sent at `baud`."""
+        if self.habits.echo and self.plugged:
+            self._echoes.append((now + self.habits.adapter_ms / 1000, data))
+        if baud == self.baud:
+            self.receive(data, now)
+        else:
+            self.receive_at_wrong_baud(data, baud, now)
+
+    def echoed(self, now: float) -> bytes:
+        """What the adapter gives back by `now`. It is sound at any rate, and takes no time."""
+        echo = b""
+        while self._echoes and self._echoes[0][0] <= now:
+            echo += self._echoes.popleft()[1]
+        return echo
 
     def receive_at_wrong_baud(self, data: bytes, baud: int, now: float) -> None:
         if self._serial and self.plugged:
@@ -137,7 +157,7 @@ class Cable:
         if self._unplugged_until is not None:
             return None if self._unplugged_until == math.inf else self._unplugged_until
         due = self.device.next_due()
-        for queue in (self._to_reader, self._to_host):
+        for queue in (self._to_reader, self._to_host, self._echoes):
             if queue and (due is None or queue[0][0] < due):
                 due = queue[0][0]
         return due

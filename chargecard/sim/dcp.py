@@ -1,6 +1,6 @@
 """An emulated ZLG600A-DCP, and other makers' State Grid readers that share its frame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,7 +11,6 @@ from chargecard.sim.contract import Silent
 from chargecard.sim.device import Intent, SerialDevice
 from chargecard.sim.mifare import Refused
 from chargecard.sim.options import read_options
-from chargecard.sim.registry import Options
 from dcp_protocol import commands, frames
 from dcp_protocol.commands import CardType, Feature, KeyType, ValueMode
 from dcp_protocol.errors import ProtocolError
@@ -62,7 +61,7 @@ class _Failed(Exception):
         self.status = status
 
 
-def create(bay: Bay, options: Options) -> "DcpDevice":
+def create(bay: Bay, options: Mapping[str, object]) -> "DcpDevice":
     settings = read_options(DcpOptions, options)
     for name in ("no_card_status", "not_active_status", "mifare_status"):
         if getattr(settings, name) > 0xFFFF:
@@ -187,7 +186,7 @@ class DcpDevice(SerialDevice):
         self._reply(status, now, info or b"")
 
     def _reply(self, status: int, now: float, info: bytes = b"", baud: int | None = None) -> None:
-        at = now + self._options.latency_ms / 1000
+        at = now + self._options.latency_ms / 1000 + self.bay.take_time()
         self.send(frames.Frame(status, info).encode(), at, then_baud=baud)
 
     def _reject(self, status: int, now: float) -> None:

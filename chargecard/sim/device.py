@@ -69,7 +69,7 @@ class SerialDevice(ABC):
 
     def send(self, data: bytes, at: float, *, then_baud: int | None = None) -> None:
         """Queue bytes behind any others. `then_baud` takes effect once they have left."""
-        self._output.append((at, data, then_baud))
+        self._output.append((at + self.bay.habits.adapter_ms / 1000, data, then_baud))
 
     @property
     def busy(self) -> bool:

@@ -19,7 +19,7 @@ class SimPort:
     def __init__(self, device: Device, clock: SimClock, baud: int) -> None:
         self._cable = device if isinstance(device, Cable) else Cable(device)
         self._clock = clock
-        self._baud = baud
+        self._baud = self._cable.habits.line_baud or baud
         self._closed = False
         self._unread = b""
         # What the reader sent while nobody had the port open is lost.
@@ -33,10 +33,7 @@ class SimPort:
         self._clock.sleep(len(data) * BITS_PER_BYTE / self._baud)
         self._unread += self._catch_up()
         self._check()
-        if self._baud == self._cable.baud:
-            self._cable.receive(data, self._clock.monotonic())
-        else:
-            self._cable.receive_at_wrong_baud(data, self._baud, self._clock.monotonic())
+        self._cable.carry(data, self._baud, self._clock.monotonic())
 
     def read(self, timeout_s: float) -> bytes:
         clock, cable = self._clock, self._cable
@@ -46,9 +43,11 @@ class SimPort:
             return data
         deadline = clock.monotonic() + timeout_s
         while True:
-            if data := self._collect(clock.monotonic()):
+            now = clock.monotonic()
+            echo, data = cable.echoed(now), self._collect(now)
+            if echo or data:
                 clock.sleep(len(data) * BITS_PER_BYTE / self._baud)
-                return data
+                return echo + data
             self._check()
             if clock.monotonic() >= deadline:
                 return b""
@@ -60,7 +59,7 @@ class SimPort:
 
     def set_baud(self, baud: int) -> None:
         self._check()
-        self._baud = baud
+        self._baud = self._cable.habits.line_baud or baud
 
     def close(self) -> None:
         self._closed = True
@@ -75,7 +74,7 @@ class SimPort:
         """Let the reader do what fell due while the host was not reading."""
         data, now = b"", self._clock.monotonic()
         while (due := self._cable.next_due()) is not None and due <= now:
-            data += self._collect(due)
+            data += self._cable.echoed(due) + self._collect(due)
         return data
 
     def _check(self) -> None:

@@ -1,7 +1,7 @@
 """An emulator's options, which come typed from Python and as text from the command line."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 from chargecard.errors import UsageError
@@ -13,6 +13,28 @@ _Shape = TypeVar("_Shape", bound="DataclassInstance")
 _MAX_NUMBER = 1_000_000
 
 
+@dataclass(frozen=True, slots=True)
+class Habits:
+    """The options of every family: those of its cards, its SAMs and its line."""
+
+    card_ms: int = 0  # for each APDU
+    sam_ms: int = 0
+    mifare_ms: int = 0  # for each authentication, read or write
+    adapter_ms: int = 0  # how long a USB adapter keeps what it has received
+    echo: bool = False
+    line_baud: int = 0  # a serial server's, which the host cannot change
+
+
+HABITS = tuple(field.name for field in fields(Habits))
+LINE_HABITS = ("adapter_ms", "echo", "line_baud")
+
+
+def split_habits(given: Mapping[str, object]) -> tuple[Habits, dict[str, object]]:
+    """The habits, and the options that are left for the family."""
+    habits = read_options(Habits, {name: given[name] for name in HABITS if name in given})
+    return habits, {name: value for name, value in given.items() if name not in HABITS}
+
+
 def read_options(shape: type[_Shape], given: Mapping[str, object]) -> _Shape:
     """Fill a dataclass whose fields are `bool`, `int`, `str` or a `Literal`, all with defaults."""
     if not given:
@@ -21,7 +43,8 @@ def read_options(shape: type[_Shape], given: Mapping[str, object]) -> _Shape:
     names = [field.name for field in fields(shape)]
     for name in given:
         if name not in names:
-            raise UsageError(f"option {name!r} is unknown; use one of {', '.join(names)}")
+            known = ", ".join([*names, *HABITS])
+            raise UsageError(f"option {name!r} is unknown; use one of {known}")
     return shape(**{name: _convert(name, hints[name], value) for name, value in given.items()})
 
 

@@ -110,20 +110,22 @@ class Server:
             now = held
         self._now = now
         baud = cable.baud
-        host_baud = endpoint.host_baud(baud)
+        host_baud = self._host_baud(baud)
         if data:
             self._wire_free_at = max(self._wire_free_at, now) + len(data) * BITS_PER_BYTE / baud
-            if host_baud == baud:
-                cable.receive(data, now)
-            else:
-                cable.receive_at_wrong_baud(data, host_baud, now)
+            cable.carry(data, host_baud, now)
             baud = cable.baud
+        if echo := cable.echoed(now):
+            endpoint.write(echo)
         reply = cable.transmit(now)
         self._follow_plug()
-        self._send(reply if endpoint.host_baud(baud) == baud else garble(reply), baud, now)
+        self._send(reply if self._host_baud(baud) == baud else garble(reply), baud, now)
         # A real port must follow a change of rate before the host's next byte.
         if cable.baud != baud:
-            endpoint.host_baud(cable.baud)
+            self._host_baud(cable.baud)
+
+    def _host_baud(self, reader_baud: int) -> int:
+        return self._cable.habits.line_baud or self._endpoint.host_baud(reader_baud)
 
     def _send(self, reply: bytes, baud: int, now: float) -> None:
         if not self._pace:

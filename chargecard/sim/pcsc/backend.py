@@ -14,7 +14,8 @@ _POLL_S = 0.01
 
 
 class SimConnection:
-    def __init__(self, slot: Slot, lock: threading.RLock) -> None:
+    def __init__(self, slot: Slot, lock: threading.RLock, wait: Callable[[], None]) -> None:
+        self._wait = wait
         self._slot = slot
         self._lock = lock
         self._occupant = slot.occupant
@@ -23,7 +24,10 @@ class SimConnection:
         return self._on_same_card(self._slot.power_on, Cause.NO_CARD)
 
     def transmit(self, apdu: bytes) -> bytes:
-        return self._on_same_card(lambda: self._slot.transmit(apdu), Cause.LOST)
+        try:
+            return self._on_same_card(lambda: self._slot.transmit(apdu), Cause.LOST)
+        finally:
+            self._wait()
 
     def close(self, *, power_off: bool = False) -> None:
         with self._lock:
@@ -44,7 +48,14 @@ class SimConnection:
 class SimBackend:
     """Like a simulated serial line it is not exclusive, so a crashed host never holds it."""
 
-    def __init__(self, slots: Mapping[str, Slot], clock: Clock, lock: threading.RLock) -> None:
+    def __init__(
+        self,
+        slots: Mapping[str, Slot],
+        clock: Clock,
+        lock: threading.RLock,
+        take_time: Callable[[], float] = float,
+    ) -> None:
+        self._take_time = take_time
         self._slots = slots
         self._clock = clock
         self._lock = lock
@@ -70,7 +81,11 @@ class SimBackend:
         with self._lock:
             if self._slots[reader].occupant is None:
                 raise PcscError(Cause.NO_CARD, "there is no card")
-            return SimConnection(self._slots[reader], self._lock)
+            return SimConnection(self._slots[reader], self._lock, self._wait_for_answer)
+
+    def _wait_for_answer(self) -> None:
+        if worked_s := self._take_time():
+            self._clock.sleep(worked_s)
 
     def close(self) -> None:
         """Nothing is held."""

@@ -1,6 +1,6 @@
 """Assemble the emulated reader, and wire it to a driver in this process or to a pcscd."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,6 @@ from chargecard.clock import Clock, SystemClock
 from chargecard.errors import UsageError
 from chargecard.readers.contract import ReaderConfig, Wiring
 from chargecard.readers.pcsc.driver import EMULATED_PORT
-from chargecard.sim import registry
 from chargecard.sim.bay import Bay
 from chargecard.sim.options import read_options
 from chargecard.sim.pcsc import vpcd
@@ -34,7 +33,7 @@ class Options:
     lcd: bool = True
 
 
-def _assemble(bay: Bay, clock: Clock, maker: str, given: registry.Options) -> vpcd.Readers:
+def _assemble(bay: Bay, clock: Clock, maker: str, given: Mapping[str, object]) -> vpcd.Readers:
     """The slots of each PC/SC reader, the contactless one first."""
     options = read_options(Options, given)
     jinmuyu, mr88 = options.model != "standard", options.model == "MR881"
@@ -50,13 +49,13 @@ def _assemble(bay: Bay, clock: Clock, maker: str, given: registry.Options) -> vp
     return readers
 
 
-def attach(bay: Bay, clock: Clock, options: registry.Options) -> tuple[ReaderConfig, Wiring]:
+def attach(bay: Bay, clock: Clock, options: Mapping[str, object]) -> tuple[ReaderConfig, Wiring]:
     slots = {
         f"{name} 00 {number:02}": slot
         for name, group in _assemble(bay, clock, EMULATED_PORT, options).items()
         for number, slot in enumerate(group)
     }
-    backend = SimBackend(slots, clock, bay.lock)
+    backend = SimBackend(slots, clock, bay.lock, bay.take_time)
     return ReaderConfig(EMULATED_PORT, "pcsc"), Wiring(clock, open_pcsc=lambda: backend)
 
 
@@ -67,19 +66,19 @@ class Offer:
 
 
 @contextmanager
-def offer(bay: Bay, port: int, options: registry.Options) -> Iterator[Offer]:
+def offer(bay: Bay, port: int, options: Mapping[str, object]) -> Iterator[Offer]:
     """Listen for a pcscd on up to six loopback ports from `port` on."""
     if not 1 <= port <= _LAST_FIRST_PORT:
         raise UsageError(f"port: pcsc takes six ports in a row; use 1 to {_LAST_FIRST_PORT}")
     readers = _assemble(bay, SystemClock(), "Virtual", options)
     with TemporaryDirectory(prefix="chargecard-vpcd-") as folder:
         configuration = vpcd.write_configuration(Path(folder), readers, port)
-        with vpcd.listening(readers, port, bay.lock):
+        with vpcd.listening(readers, port, bay.lock, bay.take_time):
             yield Offer(configuration, f"{next(iter(readers))} 00 00")
 
 
 @contextmanager
-def serve(bay: Bay, port: int, options: registry.Options) -> Iterator[str]:
+def serve(bay: Bay, port: int, options: Mapping[str, object]) -> Iterator[str]:
     with offer(bay, port, options) as made:
         command = f"pcscd -f --critical -c {made.configuration}"
         yield f'127.0.0.1:{port}; run `{command}` and set reader.port = "{made.port}"'

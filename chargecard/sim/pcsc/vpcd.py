@@ -8,7 +8,8 @@ aborts pcscd instead of dialling again. So an empty slot shows here as a card th
 import shutil
 import socket
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -52,24 +53,29 @@ def write_configuration(folder: Path, readers: Readers, port: int) -> Path:
 
 
 @contextmanager
-def listening(readers: Readers, port: int, lock: threading.RLock) -> Iterator[None]:
+def listening(
+    readers: Readers, port: int, lock: threading.RLock, take_time: Callable[[], float] = float
+) -> Iterator[None]:
     with ExitStack() as stack:
         for number, slots in enumerate(readers.values()):
             for at in range(SLOTS_PER_READER):
                 slot = slots[at] if at < len(slots) else None
-                server = _Server(slot, port + SLOTS_PER_READER * number + at, lock)
+                server = _Server(slot, port + SLOTS_PER_READER * number + at, lock, take_time)
                 stack.callback(server.stop)
         yield
 
 
 class _Server:
-    def __init__(self, slot: Slot | None, port: int, lock: threading.RLock) -> None:
+    def __init__(
+        self, slot: Slot | None, port: int, lock: threading.RLock, take_time: Callable[[], float]
+    ) -> None:
         try:
             self._listener = socket.create_server((_HOST, port))
         except OSError as error:
             raise Failure(f"cannot listen on {_HOST}:{port}: {error}; use another port") from error
         self._slot = slot
         self._lock = lock
+        self._take_time = take_time
         self._peer: socket.socket | None = None
         self._stopping = False
         self._powered: object = None  # the occupant that pcscd last powered
@@ -97,7 +103,8 @@ class _Server:
         while not self._stopping:
             body = _receive(peer, int.from_bytes(_receive(peer, 2)))
             with self._lock:
-                reply = self._reply(body)
+                reply, worked_s = self._reply(body), self._take_time()
+            time.sleep(worked_s)
             if reply is not None:
                 peer.sendall(len(reply).to_bytes(2) + reply)
 

@@ -262,7 +262,8 @@ class Sam8Device(SerialDevice):
     def _answer(self, job: _Job, data: bytes, now: float) -> None:
         if len(data) > frames.max_data(job.frame.framing):
             data = self._failure(job, v.Result.READ_FAILED)
-        wire, ready = frames.encode(job.frame.reply(data)), now + self._options.command_ms / 1000
+        wire = frames.encode(job.frame.reply(data))
+        ready = now + self._options.command_ms / 1000 + self.bay.take_time()
         if isinstance(job.frame.framing, Compact):
             self._last = job.frame, data
         else:

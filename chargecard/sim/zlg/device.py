@@ -119,7 +119,7 @@ class ZlgDevice(SerialDevice):
         if len(info) > framing.longest_reply:
             status, info = Status.FAILED, b""
         pause_ms = frame.info[0] if command and command.name == "reset_field" and not status else 0
-        self._busy_until = now + _WORK_S + pause_ms / 1000
+        self._busy_until = now + _WORK_S + pause_ms / 1000 + self.bay.take_time()
         baud, self._next_baud = self._next_baud, None
         if framing == self.framing or not self.on_i2c:
             reply = replace(frame, code=status, info=info, address=frame.address | 1)
@@ -250,7 +250,7 @@ class ZlgDevice(SerialDevice):
                 return True
             info, self._detected = c.READ_DETECTION.reply.pack(**self._detected), None
             report = replace(asked, code=Status.OK, info=info, address=self.address | 1)
-            self.send(frames.encode(self.framing, report), now)
+            self.send(frames.encode(self.framing, report), now + self.bay.take_time())
             if not mode & DetectMode.REPEAT:
                 self._look = None
             return self._look is None
