@@ -14,14 +14,14 @@ def durations_ms(driver, **options):
 
     def timed(action, *arguments):
         start = bench.clock.monotonic()
-        assert action(*arguments) in (answer(1), None)
+        assert action(*arguments) in (answer(1), answer(2), None)
         return (bench.clock.monotonic() - start) * 1000
 
     with bench.open() as reader:
         reader.sam_power_on(1)
         bench.bay.present(Echo())
         reader.find_card()
-        times = [timed(reader.card_apdu, apdu(1)), timed(reader.sam_apdu, 1, apdu(1))]
+        times = [timed(reader.card_apdu, apdu(1)), timed(reader.sam_apdu, 1, apdu(2))]
         bench.bay.present(MifareClassic(b"abcd"))
         reader.find_card()
         reader.authenticate(4, FACTORY_KEY)
