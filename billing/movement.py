@@ -14,6 +14,13 @@ class Action(StrEnum):
     ISSUE = "issue"
     TOP_UP = "top_up"
     UNLOCK = "unlock"
+    REFUND = "refund"
+    REVERSAL = "reversal"
+
+    @property
+    def loads(self) -> bool:
+        """Whether it puts money on the card."""
+        return self not in (Action.UNLOCK, Action.REVERSAL)
 
 
 class Outcome(StrEnum):
@@ -47,7 +54,7 @@ class Movement:
     @property
     def balance_after(self) -> Decimal:
         """The balance that the movement leaves, if it reaches the card."""
-        return self.balance_before + (-self.amount if self.action is Action.UNLOCK else self.amount)
+        return self.balance_before + (self.amount if self.action.loads else -self.amount)
 
     def to_dict(self) -> dict[str, Any]:
         stored = {"started_ms": self.started_ms, "unit": format_money(self.unit)}
@@ -61,7 +68,8 @@ class Movement:
             "state": Outcome(stored["state"]),
             "flags": tuple(stored["flags"]),
         }
-        return cls(**{**stored, **decoded})
+        known = {name: stored[name] for name in cls.__slots__ if name in stored}
+        return cls(**known | decoded)
 
     def view(self) -> dict[str, Any]:
         """What the command line shows. It leaves out the evidence."""

@@ -74,6 +74,10 @@ def may_follow(before: State, after: State) -> bool:
     return after in _NEXT[before] or (after is before and bool(_NEXT[before]))
 
 
+# With one of these flags nothing proves that the card paid `debited`, so it is disputed.
+DOUBTED_DEBIT = frozenset((SessionFlag.DEBIT_PRESUMED, SessionFlag.MAC2_WRONG))
+
+
 class WrongTransition(RuntimeError):
     """The program tried a move that the table forbids. This is a bug, not bad input."""
 

@@ -7,7 +7,7 @@ from typing import Any
 from billing.tariff import Tariff
 from billing.times import DAY_MS
 
-_TRUSTED_MS = range(1_704_067_200_000, 7_258_118_400_000)  # the years 2024 to 2199
+TRUSTED_MS = range(1_704_067_200_000, 7_258_118_400_000)  # the years 2024 to 2199
 _JITTER_MS = 2000
 _LONGEST_GAP_MS = 366 * DAY_MS  # bounds the work of cutting a gap into periods
 _LONGEST_STEP_MS = 366 * DAY_MS  # a stale date may be months behind, but not years
@@ -22,7 +22,7 @@ class ClockWatch:
 
     def trusts(self, wall_ms: int, monotonic_ms: int) -> bool:
         """False while the clock is not set, or is over a year ahead of where it was running."""
-        if wall_ms not in _TRUSTED_MS:
+        if wall_ms not in TRUSTED_MS:
             return False
         origin_ms = wall_ms - monotonic_ms
         known_ms = origin_ms if self._origin_ms is None else self._origin_ms
@@ -50,7 +50,7 @@ class Timeline:
     @property
     def trusted(self) -> bool:
         ahead_ms = self.at_ms - self.high_water_ms
-        return self.at_ms in _TRUSTED_MS and -_JITTER_MS <= ahead_ms <= _LONGEST_STEP_MS
+        return self.at_ms in TRUSTED_MS and -_JITTER_MS <= ahead_ms <= _LONGEST_STEP_MS
 
     def advance(
         self, at_ms: int, elapsed_ms: int, tariff: Tariff, trusted: bool = True
@@ -89,15 +89,15 @@ class Timeline:
         return timeline, band or rates.band_at(at_ms, tariff.zone)
 
     def _high_water_ms(self, at_ms: int, elapsed_ms: int) -> int:
-        if self.high_water_ms not in _TRUSTED_MS:
+        if self.high_water_ms not in TRUSTED_MS:
             return at_ms
         return max(self.high_water_ms, min(at_ms, self.high_water_ms + elapsed_ms))
 
     def _ran_steadily(self, at_ms: int, elapsed_ms: int) -> bool:
         step_ms = abs(at_ms - self.at_ms - elapsed_ms)
         return (
-            self.at_ms in _TRUSTED_MS
-            and at_ms in _TRUSTED_MS
+            self.at_ms in TRUSTED_MS
+            and at_ms in TRUSTED_MS
             and self.at_ms - self.high_water_ms <= _LONGEST_STEP_MS
             and elapsed_ms <= _LONGEST_GAP_MS
             and step_ms <= _JITTER_MS + elapsed_ms // 1000  # NTP slews by up to 0.05 %

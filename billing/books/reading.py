@@ -1,0 +1,212 @@
+"""From a ledger's entries to its items. A pile, a desk and a fleet's centre are read alike."""
+
+import heapq
+import json
+from array import array
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import chain, groupby, repeat
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Select, Text, func, literal_column, select
+
+from billing.books.dating import LEAP_MS, Ahead, Calendar, Close
+from billing.books.facts import Fact, read_facts
+from billing.books.items import Item, Told
+from billing.books.spool import sorted_on_disk
+from billing.ledger.chain import to_json
+from billing.ledger.database import Database
+from billing.ledger.records import UNREADABLE
+from billing.ledger.schema import entries, sessions
+from billing.tables import Progress
+from billing.timeline import TRUSTED_MS
+from billing.times import DAY_MS
+
+CENTRE = "(centre)"
+_BATCH = 1000
+_MOST_NAMED = 5
+_SESSION = literal_column("'session'", Text)
+_ENTRIES = select(entries.c.at_ms, entries.c.pile, entries.c.seq, entries.c.kind, entries.c.body)
+_LATEST = select(
+    *(sessions.c.started_ms, sessions.c.pile, sessions.c.last_seq), _SESSION, sessions.c.body
+)
+_IN_ORDER = (entries.c.pile, entries.c.seq)
+_MONEY_KINDS = ("movement", "adjustment", "receivable")
+
+
+@dataclass
+class LeftOut:
+    """Entries that cannot be read. They never stop a report, which says that they are missing."""
+
+    count: int = 0
+    first: list[str] = field(default_factory=list)
+
+    def add(self, pile: str, seq: int) -> None:
+        self.count += 1
+        if len(self.first) < _MOST_NAMED:
+            self.first.append(f"{pile}:{seq}")
+
+
+def of_kinds(*kinds: str) -> Select[int, str, int, str, str]:
+    """Entries that are not sessions. The first condition is spelled as their index has it."""
+    return _ENTRIES.where(entries.c.kind != _SESSION, entries.c.kind.in_(kinds))
+
+
+def naming(field_name: str, value: str) -> ColumnElement[bool]:
+    """Bodies are compact JSON, so a field can be found as text."""
+    return entries.c.body.contains(f'"{field_name}":{to_json(value)}', autoescape=True)
+
+
+class Closes:
+    """What `ledger close` has written. A pile's binds its own chain, and the centre's binds all."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._untils_ms: list[int] = []
+        self._heads: dict[str, array[int]] = {}  # compact: a fleet has one for each pile and day
+        for _, _, until_ms, body in self._read(CENTRE):
+            for pile, seq in body["heads"].items():
+                heads = self._heads.setdefault(pile, array("q"))
+                heads.extend([0] * (len(self._untils_ms) - len(heads)) + [seq])
+            self._untils_ms.append(until_ms)
+
+    def of(self, pile: str) -> list[Close]:
+        heads = chain(self._heads.get(pile, ()), repeat(0))
+        return [Close(*each) for each in zip(heads, self._untils_ms, strict=False)] + [
+            Close(seq, until_ms, at_ms if -DAY_MS * 2 < at_ms - until_ms < LEAP_MS else None)
+            for seq, at_ms, until_ms, _ in self._read(pile)
+        ]
+
+    def _read(self, pile: str) -> Iterator[tuple[int, int, int, dict[str, Any]]]:
+        query = of_kinds("day_closed").where(entries.c.pile == pile).order_by(entries.c.seq)
+        for at_ms, _, seq, _, text in self._connection.execute(query):
+            with suppress(*UNREADABLE):  # the walk of the chain counts it
+                body = json.loads(text)
+                if int(body["until_ms"]) in TRUSTED_MS:
+                    yield seq, int(at_ms), int(body["until_ms"]), body
+
+
+def read_items(
+    database: Database,
+    progress: Progress = lambda done, total: None,
+    left_out: LeftOut | None = None,
+) -> Iterator[Item]:
+    """Every item of the ledger, as it stood at one moment, in no useful order."""
+    with database.read(snapshot=True) as connection:
+        yield from all_items(connection, progress, left_out or LeftOut())
+
+
+def all_items(connection: Connection, progress: Progress, left_out: LeftOut) -> Iterator[Item]:
+    lengths = chain_lengths(connection)
+    total, done, facts = sum(lengths.values()), 0, 0
+
+    def dated() -> Iterator[tuple[int, str, int, str, str]]:
+        nonlocal done
+        closes = Closes(connection)
+        for pile in lengths:
+            date = Calendar(closes.of(pile), _look_ahead(connection, pile)).date
+            for batch in _batches(connection, pile):
+                for at_ms, _, seq, kind, body in batch:
+                    yield date(seq, at_ms if isinstance(at_ms, int) else 0), pile, seq, kind, body
+                done += len(batch)
+                progress(done, 2 * total)
+
+    def keyed() -> Iterator[tuple[str, int, Told]]:
+        nonlocal facts
+        for told in _told(dated(), left_out):
+            facts += 1
+            yield told.fact.item, told.at_ms, told
+
+    def second_half() -> Iterator[Told]:
+        for count, told in enumerate(sorted_on_disk(keyed()), 1):
+            if count % _BATCH == 0:
+                progress(total + total * count // facts, 2 * total)
+            yield told
+
+    yield from _as_items(second_half())
+    progress(2 * total, 2 * total)
+
+
+def latest_items(
+    connection: Connection, conditions: Iterable[ColumnElement[bool]], left_out: LeftOut
+) -> Iterator[Item]:
+    """Quicker than `all_items`, for balances only: the sessions' dates are not the books'."""
+    queries = (_LATEST.where(*conditions), of_kinds(*_MONEY_KINDS).order_by(*_IN_ORDER))
+    found = chain.from_iterable(
+        connection.execute(query.execution_options(yield_per=_BATCH)) for query in queries
+    )
+    return _as_items(sorted_on_disk((each.fact.item, 0, each) for each in _told(found, left_out)))
+
+
+def card_facts(connection: Connection, card: str, left_out: LeftOut) -> list[Told]:
+    """All that the ledger says of one card, dated by the clocks."""
+    others = of_kinds(*_MONEY_KINDS).where(naming("card", card))
+    rows: list[Any] = list(connection.execute(others))
+    places = select(sessions.c.id, sessions.c.pile, sessions.c.first_seq, sessions.c.last_seq)
+    for key, pile, first, last in connection.execute(places.where(sessions.c.card == card)).all():
+        own = (entries.c.pile == pile, entries.c.seq.between(first, last), naming("id", key))
+        rows += connection.execute(_ENTRIES.where(*own, entries.c.kind == "session"))
+    rows.sort(key=lambda row: (row.pile, row.seq))
+    chains = [list(_told(each, left_out)) for _, each in groupby(rows, lambda row: row.pile)]
+    merged = heapq.merge(*chains, key=lambda told: told.at_ms)
+    return [told for told in merged if told.fact.card == card]
+
+
+def card_items(facts: Iterable[Told]) -> list[Item]:
+    """The items of `card_facts`, oldest first."""
+    by_item: dict[str, list[Told]] = {}
+    for told in facts:
+        by_item.setdefault(told.fact.item, []).append(told)
+    return [Item(each) for each in by_item.values()]
+
+
+def chain_lengths(connection: Connection) -> dict[str, int]:
+    """Each chain's last number, found without reading the chains."""
+    lengths: dict[str, int] = {}
+    following = select(func.min(entries.c.pile))
+    pile = connection.scalar(following)
+    while pile is not None:
+        last = connection.scalar(select(func.max(entries.c.seq)).where(entries.c.pile == pile))
+        lengths[pile] = last or 0
+        pile = connection.scalar(following.where(entries.c.pile > pile))
+    return lengths
+
+
+def _as_items(facts: Iterable[Told]) -> Iterator[Item]:
+    return (Item(each) for _, each in groupby(facts, lambda told: told.fact.item))
+
+
+def _told(rows: Iterable[Any], left_out: LeftOut) -> Iterator[Told]:
+    previous: list[Fact] = []
+    for at_ms, pile, seq, kind, body in rows:
+        try:
+            facts = read_facts(pile, kind, body)
+        except UNREADABLE:
+            left_out.add(pile, seq)
+            continue
+        for fact in facts:
+            if fact not in previous:  # each entry of a session repeats its bill
+                yield Told(at_ms, pile, seq, fact)
+        previous = facts
+
+
+def _batches(connection: Connection, pile: str) -> Iterator[Any]:
+    query = _ENTRIES.where(entries.c.pile == pile).order_by(entries.c.seq).limit(_BATCH)
+    after = 0
+    while rows := connection.execute(query.where(entries.c.seq > after)).all():
+        yield rows
+        if not isinstance(rows[-1].seq, int):
+            return  # only a damaged file gives this
+        after = rows[-1].seq
+
+
+def _look_ahead(connection: Connection, pile: str) -> Ahead:
+    query = select(entries.c.seq, entries.c.at_ms).where(entries.c.pile == pile)
+
+    def ahead(after: int, times: range) -> tuple[int, int] | None:
+        wanted = (entries.c.seq > after, entries.c.at_ms.between(times.start, times.stop - 1))
+        row = connection.execute(query.where(*wanted).order_by(entries.c.seq).limit(1)).first()
+        return (row.seq, row.at_ms) if row else None
+
+    return ahead
