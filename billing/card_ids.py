@@ -6,9 +6,10 @@ import unicodedata
 from billing.errors import InputError
 from billing.money import quoted
 
+SERIAL_DIGITS, PRINTED_DIGITS = 20, 16  # a purse's serial, and the end of it that the card shows
+
 # UIDs of 4, 7 and 10 bytes, 8-byte card numbers, and 10-byte purse serials.
 _DIGITS = (8, 14, 16, 20)
-_PRINTED_DIGITS = 16
 # ISO 14443-3 keeps the 4-byte UIDs that begin with 08 for cards that draw a new one each time.
 _NO_NAME = re.compile(r"08.{6}|0*")
 _HEX = re.compile(r"[0-9A-F]+")
@@ -52,9 +53,9 @@ def card_names(uid: str, serial: str | None) -> tuple[str, ...]:
     since the card's keys are derived from it.
     """
     serial = serial or ""
-    if _NO_NAME.fullmatch(uid) and len(serial) != _PRINTED_DIGITS:
+    if _NO_NAME.fullmatch(uid) and len(serial) != PRINTED_DIGITS:
         uid = ""
-    return tuple(dict.fromkeys(filter(None, (uid, serial, serial[-_PRINTED_DIGITS:]))))
+    return tuple(dict.fromkeys(filter(None, (uid, serial, serial[-PRINTED_DIGITS:]))))
 
 
 def mask(card: str) -> str:

@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from enum import StrEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -9,8 +12,9 @@ from zoneinfo import ZoneInfo
 
 from billing.card_ids import parse_card_id
 from billing.errors import InputError
-from billing.money import quoted
+from billing.money import format_money, parse_money, quoted
 from billing.tables import Layout
+from billing.textfiles import naming
 from billing.times import format_time, parse_time
 
 MAX_GROUP = 40
@@ -30,6 +34,7 @@ LAYOUT = Layout(
         "group": "group(id|name)?|分组|组名?|卡组|车队",
         "expires": "expires(at|on)?|(expiry|expiration)(date)?|valid(until|to)"
         "|有效期至?|(到期|过期|失效|截止)(日期?|时间)",
+        "credit": "credit(limit)?|(信用|授信)额度",
         "reason": "reason|原因",
         "note": "notes?|备注",
         "remark": "comments?|remarks?|说明",
@@ -52,7 +57,37 @@ _LIST_NAMES = {
 }
 _NOTES = ("reason", "note", "remark")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_NEVER = ("", "never", "永久", "长期")
+_EMPTY = ("", "null", r"\n")  # as databases export a missing value: NULL, and \N
+_NEVER = (*_EMPTY, "never", "永久", "长期")
+_NO_LIMIT = (*_EMPTY, "unlimited", "不限")
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """A card's row on one list: `allowed`, `blocked` or `master`."""
+
+    list: str
+    group: str | None
+    expires_ms: int | None
+    credit: Decimal | None = None  # the most that the card may owe; None for no limit
+
+    def holds(self, at_ms: int) -> bool:
+        return self.expires_ms is None or at_ms < self.expires_ms
+
+
+def standing(rows: Iterable[Listing], at_ms: int) -> dict[str, Listing]:
+    """The lists that a card is on at that time, from its rows under all its numbers.
+
+    Of several rows on one list, the first group counts, and the smallest credit.
+    """
+    held: dict[str, Listing] = {}
+    for row in rows:
+        if row.holds(at_ms):
+            first = held.get(row.list, row)
+            credits = [each.credit for each in (first, row) if each.credit is not None]
+            group = first.group or row.group
+            held[row.list] = replace(first, group=group, credit=min(credits, default=None))
+    return held
 
 
 class ListRow(NamedTuple):
@@ -61,6 +96,7 @@ class ListRow(NamedTuple):
     group_name: str | None = None
     expires_ms: int | None = None  # the first moment at which the row no longer holds
     note: str | None = None
+    credit: str | None = None  # the most that an allowed card may owe, as `format_money` writes it
 
     def view(self, zone: ZoneInfo) -> dict[str, Any]:
         return {
@@ -68,6 +104,7 @@ class ListRow(NamedTuple):
             "list": self.list,
             "group": self.group_name,
             "expires": None if self.expires_ms is None else format_time(self.expires_ms, zone),
+            "credit": self.credit,
             "note": self.note,
         }
 
@@ -77,12 +114,14 @@ def parse_row(cells: dict[str, str], name: ListName | None, zone: ZoneInfo) -> L
     card = parse_card_id(cells["card"])
     if name and len(cells) == 1:
         return ListRow(card, name.value)
+    listed = _list_name(cells.get("list", ""), name)
     return ListRow(
         card,
-        _list_name(cells.get("list", ""), name),
+        listed,
         _text(cells.get("group", ""), "group", MAX_GROUP),
         _expiry_ms(cells.get("expires", ""), zone),
         _text("; ".join(filter(None, map(cells.get, _NOTES))), "note", MAX_NOTE),
+        _credit(cells.get("credit", "")) if listed == ListName.ALLOWED else None,
     )
 
 
@@ -102,6 +141,14 @@ def _list_name(written: str, given: ListName | None) -> str:
 @lru_cache(maxsize=4096)
 def _expiry_ms(written: str, zone: ZoneInfo) -> int | None:
     return None if written.casefold() in _NEVER else parse_time(written, zone, end_of_day=True)
+
+
+@lru_cache(maxsize=4096)
+def _credit(written: str) -> str | None:
+    if written.casefold() in _NO_LIMIT:
+        return None
+    with naming("credit"):
+        return format_money(parse_money(written))
 
 
 def _text(written: str, what: str, limit: int) -> str | None:

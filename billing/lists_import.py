@@ -23,7 +23,7 @@ from billing.tables import Progress, open_table
 
 MAX_ROWS = 2_000_000
 
-_TERMS = "card, list, group_name, expires_ms"
+_TERMS = "card, list, group_name, expires_ms, credit"
 _SORT = f"""
     CREATE TABLE cards AS SELECT {COLUMNS}, min(line) AS line FROM file_rows
     GROUP BY {_TERMS} ORDER BY {_TERMS}
@@ -44,12 +44,12 @@ _GONE = f"""
 _UNCHANGED = f"""
     SELECT 1 FROM card_lists AS old
     WHERE (old.card, old.list, old.source) = (cards.card, cards.list, '{LOCAL}')
-    AND (old.group_name, old.expires_ms, old.note)
-        IS {{}} (cards.group_name, cards.expires_ms, cards.note)
+    AND (old.group_name, old.expires_ms, old.note, old.credit)
+        IS {{}} (cards.group_name, cards.expires_ms, cards.note, cards.credit)
 """
 _LOAD = text(
     "INSERT INTO cards SELECT * FROM unnest(CAST(:0 AS text[]), CAST(:1 AS text[]),"
-    " CAST(:2 AS text[]), CAST(:3 AS bigint[]), CAST(:4 AS text[]))"
+    " CAST(:2 AS text[]), CAST(:3 AS bigint[]), CAST(:4 AS text[]), CAST(:5 AS text[]))"
 )
 
 
@@ -106,7 +106,7 @@ def _stage(
     with open_table(path, LAYOUT) as table:
         parsed = table.rows(lambda cells: parse_row(cells, name, zone), progress)
         values = ((line, *row) for line, row in islice(parsed, MAX_ROWS + 1))
-        rows = scratch.executemany("INSERT INTO file_rows VALUES (?,?,?,?,?,?)", values).rowcount
+        rows = scratch.executemany("INSERT INTO file_rows VALUES (?,?,?,?,?,?,?)", values).rowcount
     if rows > MAX_ROWS:
         raise InputError(f"{path} has more than {MAX_ROWS:,} rows; import it in parts")
     if rows < 1:
@@ -117,8 +117,8 @@ def _stage(
     if conflict := scratch.execute(_CONFLICT).fetchone():
         card, first, second = conflict
         raise InputError(
-            f"{path}, row {second}: card {card} has another group or expiry in row {first}; "
-            "keep one"
+            f"{path}, row {second}: card {card} has another group, expiry or credit in row "
+            f"{first}; keep one"
         )
     return Imported(cards, rows - cards, table.ignored)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, select, text
 
+from billing.ledger.names import all_names, cards_named
 from billing.ledger.schema import card_lists
 from billing.ledger.store import Ledger
 from billing.lists import ListName, ListRow
@@ -13,7 +14,7 @@ LOCAL = "local"
 COLUMNS = ", ".join(ListRow._fields)
 ON_CONFLICT = (
     "ON CONFLICT (card, list, source) DO UPDATE SET group_name = excluded.group_name,"
-    " expires_ms = excluded.expires_ms, note = excluded.note"
+    " expires_ms = excluded.expires_ms, note = excluded.note, credit = excluded.credit"
 )
 
 _PUT = text(
@@ -36,15 +37,24 @@ def put_rows(connection: Connection, rows: Sequence[ListRow]) -> None:
 
 
 def remove_card(ledger: Ledger, card: str, name: ListName) -> bool:
-    """Whether the card had a local row on the list."""
-    row = delete(card_lists).filter_by(card=card, list=name.value, source=LOCAL)
+    """Whether the card had a local row on the list, under any of its numbers.
+
+    Where the number means several cards, a row that is about just one of them stays: a lost card
+    must not be unblocked with its replacement.
+    """
+    names = set.intersection(*(set(each.names) for each in cards_named(ledger, card)))
+    rows = delete(card_lists).filter_by(list=name.value, source=LOCAL)
     with ledger.database.write() as connection:
-        return bool(connection.execute(row).rowcount)
+        return bool(connection.execute(rows.where(card_lists.c.card.in_(names))).rowcount)
 
 
-def find_rows(ledger: Ledger, limit: int, **wanted: str | None) -> list[StoredRow]:
+def find_rows(
+    ledger: Ledger, limit: int, *, card: str | None = None, **wanted: str | None
+) -> list[StoredRow]:
     """The first rows, by card, whose columns have the wanted values. None matches any."""
     query = _ROWS.filter_by(**{name: value for name, value in wanted.items() if value is not None})
+    if card is not None:
+        query = query.where(card_lists.c.card.in_(all_names(ledger, card)))
     with ledger.database.read() as connection:
         found = connection.execute(query.limit(limit))
         return [StoredRow(ListRow(*row[:-1]), row.source) for row in found]

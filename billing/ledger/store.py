@@ -1,7 +1,7 @@
 """An open ledger, and the queries that a pile makes of it."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
@@ -25,6 +25,7 @@ from billing.ledger.schema import (
     tariffs,
 )
 from billing.ledger.transaction import Transaction
+from billing.lists import Listing as Listing
 from billing.session import Scheme, Session, State
 from billing.tariff import Tariff, parse_tariff
 
@@ -51,19 +52,6 @@ _EVENTS = (
     .order_by(events.c.seq)
     .limit(bindparam("most"))
 )
-
-
-@dataclass(frozen=True, slots=True)
-class Listing:
-    """A card's row on one list: `allowed`, `blocked` or `master`."""
-
-    list: str
-    group: str | None
-    expires_ms: int | None
-    credit: Decimal | None = None  # the most that the card may owe; None for no limit
-
-    def holds(self, at_ms: int) -> bool:
-        return self.expires_ms is None or at_ms < self.expires_ms
 
 
 @dataclass(frozen=True, slots=True)
@@ -132,7 +120,7 @@ class Ledger:
         limit: int = 50,
         before: str | None = None,
         *,
-        card: str | None = None,
+        card: str | Collection[str] | None = None,
         state: State | None = None,
     ) -> Page:
         """One page of sessions, newest first. On a pile the order does not depend on the clock."""
@@ -150,7 +138,7 @@ class Ledger:
                 bound.insert(0, start.correlate(None).scalar_subquery())
             query = query.where(tuple_(*order) < tuple_(*bound))
         if card is not None:
-            query = query.where(sessions.c.card == card)
+            query = query.where(sessions.c.card.in_([card] if isinstance(card, str) else card))
         if state is not None:
             query = query.where(sessions.c.state == state.value)
             if state not in (State.SETTLED, State.VOID):  # few of many: start from their index

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, HTTPException, Query
 
 from billing.card_ids import parse_card_id
+from billing.ledger.names import all_names
 from billing.session import State
 from billing.tariff import parse_tariff
 from chargecard.api import models
@@ -75,8 +76,8 @@ def session_routes(host: Host) -> APIRouter:
     ) -> models.SessionList:
         """Newest first."""
         book = host.pile.book
-        number = None if card is None else parse_card_id(card)
-        page = book.ledger.sessions(limit, before, card=number, state=state)
+        names = None if card is None else all_names(book.ledger, parse_card_id(card))
+        page = book.ledger.sessions(limit, before, card=names, state=state)
         views = [session.view() for session in page.sessions]
         return models.SessionList.model_validate({"sessions": views, "next": page.next})
 

@@ -11,7 +11,7 @@ from billing.lists import ListName, parse_row
 from chargecard.cli.common import AsJson, ConfigFile, print_json
 from chargecard.cli.display import format_table, printable, progress_bar
 from chargecard.cli.opening import local_zone, open_ledger
-from chargecard.errors import Failure
+from chargecard.errors import Failure, UsageError
 
 if TYPE_CHECKING:
     from billing.ledger.store import Ledger
@@ -19,12 +19,12 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Keep the allowed, blocked and master cards.", no_args_is_help=True)
 
 _LIST = typer.Option("--list", case_sensitive=False, help="Which list.")
-Card = Annotated[str, typer.Argument(help="The card's UID or serial number, in hex.")]
+Card = Annotated[str, typer.Argument(help="The card's UID, serial or printed number.")]
 
 
 @app.command("import")
 def import_(
-    file: Annotated[Path, typer.Argument(help="A table of card, list, group, expires, note.")],
+    file: Annotated[Path, typer.Argument(help="A table of card, list, group, expires, credit.")],
     config: ConfigFile,
     name: Annotated[ListName | None, _LIST] = None,
     replace: Annotated[
@@ -59,6 +59,9 @@ def add(
     expires: Annotated[
         str, typer.Option(metavar="DATE", help="The last day on the list, or an exact time.")
     ] = "",
+    credit: Annotated[
+        str, typer.Option(metavar="YUAN", help="The most that an allowed card may owe; 0 for none.")
+    ] = "",
     note: Annotated[str, typer.Option(help="A remark for people.")] = "",
     as_json: AsJson = False,
 ) -> None:
@@ -68,7 +71,10 @@ def add(
 
     settings = load_settings(config)
     zone = local_zone(settings)
-    row = parse_row({"card": card, "group": group, "expires": expires, "note": note}, name, zone)
+    if credit and name is not ListName.ALLOWED:
+        raise UsageError(f"a card on the {name} list gets no credit; leave out --credit")
+    cells = {"card": card, "group": group, "expires": expires, "credit": credit, "note": note}
+    row = parse_row(cells, name, zone)
     with open_ledger(settings, create=True) as ledger, ledger.database.write() as connection:
         put_rows(connection, [row])
     if as_json:
@@ -81,15 +87,20 @@ def add(
 def remove(
     card: Card, name: Annotated[ListName, _LIST], config: ConfigFile, as_json: AsJson = False
 ) -> None:
-    """Take a card off a list."""
-    from billing.lists_store import find_rows, remove_card
+    """Take a card off a list, under all its numbers."""
+    from billing.lists_store import LOCAL, find_rows, remove_card
     from chargecard.settings import load_settings
 
     card = parse_card_id(card)
     with open_ledger(load_settings(config)) as ledger:
         removed = remove_card(ledger, card, name)
-        if find_rows(ledger, 1, card=card, list=name.value):
-            raise Failure(f"{card} stays on the fleet's {name} list; remove it there")
+        for row, source in find_rows(ledger, 1, card=card, list=name.value):
+            if source != LOCAL:
+                raise Failure(f"{row.card} stays on the fleet's {name} list; remove it there")
+            raise Failure(
+                f"several cards have the number {card}, and {row.card} stays on the {name} list;"
+                " to take that card off too, remove it by that number"
+            )
         if not removed:
             hint = _reversal(ledger, card) or "see lists show"
             raise Failure(f"{card} is not on the {name} list; {hint}")
@@ -102,7 +113,7 @@ def remove(
 @app.command()
 def show(
     config: ConfigFile,
-    card: Annotated[str | None, typer.Argument(help="Only this card.")] = None,
+    card: Annotated[str | None, typer.Argument(help="Only this card, by any number.")] = None,
     name: Annotated[ListName | None, _LIST] = None,
     group: Annotated[str | None, typer.Option(help="Only this group.")] = None,
     limit: Annotated[int, typer.Option(min=1, max=10_000, help="The most rows to show.")] = 100,

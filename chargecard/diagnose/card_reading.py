@@ -6,6 +6,7 @@ from datetime import date
 from decimal import Decimal
 from typing import Literal
 
+from billing.card_ids import card_names
 from chargecard.cards import fields
 from chargecard.cards.errors import CardError, NoGreyLock, NoRecord, StatusError
 from chargecard.cards.mifare import SamKeys, ValueCard
@@ -46,6 +47,12 @@ class CardFacts:
     can_lock: bool = True
     counter: int | None = None
     error: str = ""
+    serial: str | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What the service looks up on the lists."""
+        return tuple(dict.fromkeys((self.number, *card_names(self.uid, self.serial))))
 
 
 def read_card(
@@ -77,7 +84,9 @@ def _read_purse(reader: Reader, cards: CardSettings, plain: CardFacts) -> CardFa
         info = purse.select()
     except StatusError as error:
         return replace(plain, kind="blocked") if error.status in _BLOCKED else plain
-    facts = CardFacts("purse", info.number, plain.uid, start=info.start, expiry=info.expiry)
+    facts = CardFacts(
+        "purse", info.number, plain.uid, start=info.start, expiry=info.expiry, serial=info.number
+    )
     # Some cards tell these only after the PIN.
     with suppress(StatusError):
         facts = replace(facts, balance=purse.balance() * cards.purse.unit)
@@ -107,6 +116,7 @@ def _read_value(
         balance=record.balance * cards.mifare.unit,
         lock=_lock(record.terminal_id, record.when) if record.locked else None,
         counter=record.counter,
+        serial=record.number,
     )
 
 

@@ -8,17 +8,20 @@ from typing import Any
 
 from sqlalchemy import select
 
-from billing.card_ids import reversed_id
+from billing.card_ids import card_names, reversed_id
+from billing.ledger.names import KnownCard, all_names, cards_named
 from billing.ledger.schema import events
 from billing.ledger.store import Ledger
+from billing.lists import Listing, standing
 from billing.money import format_money
-from billing.session import Scheme, Session, State
+from billing.session import ZERO, Scheme, Session, State
 from billing.timeline import Timeline
 from billing.times import local_time
 from chargecard.diagnose.card_reading import CardFacts
 from chargecard.diagnose.findings import Finding, found
 from chargecard.settings import CardSettings
 
+_CARDS_TOLD = 5
 _EVENTS_READ = 200
 _REFUSALS_TOLD = 3
 _SESSIONS_READ = 20
@@ -41,19 +44,23 @@ class Witness:
         yield found(f"card_{facts.kind}", card=facts.number, balance=balance, **more)
         yield from self._unfit(facts)
         if self.ledger:
-            yield from self._records(self.ledger, [facts.number, facts.uid], facts)
+            names = facts.names
+            if facts.kind == "unread":  # the service will read the number that the ledger has
+                names = tuple(dict.fromkeys((*names, *all_names(self.ledger, facts.uid))))
+            yield from self._records(self.ledger, KnownCard(facts.number, names), facts)
         elif facts.lock:
             yield found("card_locked", terminal=facts.lock.terminal, time=facts.lock.when)
 
     def about_number(self, ledger: Ledger, number: str) -> Iterator[Finding]:
-        """A card that is not at hand. A purse goes by its serial and by its UID."""
+        """A card that is not at hand, by any of its numbers."""
         yield found("card_asked", card=number)
-        names = [number]
-        for event in _events_naming(ledger, number):
-            if event["type"] == "card_presented" and number in (event["card"], event["uid"]):
-                names = [event["card"], event["uid"]]
-                break
-        yield from self._records(ledger, names, None)
+        cards = cards_named(ledger, number)
+        if not ledger.holds_money(number):
+            cards = _as_presented(ledger, cards) or cards
+        for card in cards[:_CARDS_TOLD]:
+            if len(cards) > 1:
+                yield found("card_one_of_several", count=len(cards), names=", ".join(card.names))
+            yield from self._records(ledger, card, None)
 
     def _unfit(self, facts: CardFacts) -> Iterator[Finding]:
         cards, today = self.cards, local_time(self.now_ms, self.zone).date()
@@ -69,31 +76,44 @@ class Witness:
             yield found("card_no_grey_lock")
 
     def _records(
-        self, ledger: Ledger, names: list[str], facts: CardFacts | None
+        self, ledger: Ledger, card: KnownCard, facts: CardFacts | None
     ) -> Iterator[Finding]:
-        names = list(dict.fromkeys(names))
         if facts and facts.counter is not None and facts.counter < ledger.counter(facts.number):
             yield found("card_rolled_back")
-        yield from self._lists(ledger, names, facts)
-        yield from self._debts(ledger, names[0], facts)
-        yield from self._refusals(ledger, names)
+        yield from self._lists(ledger, card, facts)
+        yield from self._debts(ledger, card.card, facts)
+        yield from self._refusals(ledger, card.names)
 
-    def _lists(
-        self, ledger: Ledger, names: list[str], facts: CardFacts | None
-    ) -> Iterator[Finding]:
+    def _lists(self, ledger: Ledger, card: KnownCard, facts: CardFacts | None) -> Iterator[Finding]:
+        names = card.names
         rows = [row for name in names for row in ledger.listed(name)]
-        valid = {row.list for row in rows if row.holds(self.now_ms)}
+        valid = standing(rows, self.now_ms)
         yield from (found(f"card_on_{name}") for name in sorted(valid))
         for row in rows:
             if row.expires_ms and row.list not in {*valid, "blocked"}:
                 yield found("card_listing_ended", list=row.list, time=self._time(row.expires_ms))
         for backwards in map(reversed_id, names):
-            for name in sorted({row.list for row in ledger.listed(backwards)} - valid):
+            for name in sorted({row.list for row in ledger.listed(backwards)} - {*valid}):
                 if backwards not in names:
                     yield found("card_reversed", list=name, listed=backwards)
         by_uid_alone = facts and facts.kind == "plain" and not self.cards.account.ask_controller
         if not valid and (self.cards.require_allowed or by_uid_alone):
             yield found("card_not_allowed")
+        yield from self._credit(ledger, card.card, facts, valid.get("allowed"))
+
+    def _credit(
+        self, ledger: Ledger, number: str, facts: CardFacts | None, row: Listing | None
+    ) -> Iterator[Finding]:
+        holds_money = ledger.holds_money(number)
+        if facts and facts.kind == "plain" and holds_money:
+            yield found("card_borrowed_uid")
+        on_account = not holds_money and (facts is None or facts.serial is None)
+        if on_account and row and row.credit is not None:
+            left = max(row.credit - ledger.owed(number), ZERO)
+            code = (
+                "card_credit_left" if left and left >= self.cards.min_balance else "card_no_credit"
+            )
+            yield found(code, credit=format_money(row.credit), left=format_money(left))
 
     def _debts(self, ledger: Ledger, number: str, facts: CardFacts | None) -> Iterator[Finding]:
         unfinished = ledger.open_sessions(number)
@@ -108,10 +128,14 @@ class Witness:
             if session.refund_due:
                 refund = format_money(session.refund_due)
                 yield found("card_refund_due", session=session.id, amount=refund)
+        if owed := ledger.owed(number):
+            yield found("card_owes_on_credit", amount=format_money(owed))
         if unfinished or debts:
             return
         if facts and facts.lock:
             yield found("card_locked", terminal=facts.lock.terminal, time=facts.lock.when)
+        elif owed:
+            return
         elif recent or facts:
             yield found("card_owes_nothing")
         else:
@@ -128,7 +152,7 @@ class Witness:
             amount=format_money(session.owed),
         )
 
-    def _refusals(self, ledger: Ledger, names: list[str]) -> Iterator[Finding]:
+    def _refusals(self, ledger: Ledger, names: tuple[str, ...]) -> Iterator[Finding]:
         """The latest refusal for each reason, back to the card's last good start."""
         named = {event["seq"]: event for name in names for event in _events_naming(ledger, name)}
         latest: dict[str, str] = {}
@@ -155,6 +179,15 @@ def _open_code(session: Session) -> str:
     if session.on_connector:
         return "card_charging"
     return "card_debit_torn" if session.state is State.SETTLING else "card_owes"
+
+
+def _as_presented(ledger: Ledger, cards: list[KnownCard]) -> list[KnownCard]:
+    """A purse that was refused before it could prove itself has left both numbers in an event."""
+    for card in cards:
+        for event in _events_naming(ledger, card.card):
+            if event["type"] == "card_presented" and event["card"] != event["uid"]:
+                return [KnownCard(event["card"], card_names(event["uid"], event["card"]))]
+    return []
 
 
 def _typed_backwards(ledger: Ledger, number: str) -> Iterator[Finding]:

@@ -61,6 +61,7 @@ def diagnose_pile(
             ledger = stack.enter_context(pile_checks.open_ledger(settings))
             locked = {session.sam for session in ledger.open_sessions() if session.sam}
             records = list(pile_checks.check_sessions(ledger))
+            records += pile_checks.check_credit(settings, ledger, wiring.clock.wall_ms())
             _keep_history(ledger, report)
         except Stop as stop:
             records = [stop.finding]
@@ -74,6 +75,7 @@ def diagnose_pile(
         report.findings = [
             *(finding for finding in seen.findings if not (card and finding.code == "card_none")),
             *records,
+            *pile_checks.check_pairing(settings),
             *pile_checks.check_disk(settings),
             pile_checks.check_clock(now_ms, zone, ledger),
             tariff,
@@ -114,7 +116,7 @@ def _cards(witness: Witness, facts: CardFacts | None, number: str | None) -> Ite
     try:
         if facts:
             yield from witness.about_card(facts)
-        if number is None or (facts and number in (facts.number, facts.uid)):
+        if number is None or (facts and number in (facts.uid, *facts.names)):
             return
         if witness.ledger:
             yield from witness.about_number(witness.ledger, number)

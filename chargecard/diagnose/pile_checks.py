@@ -1,4 +1,4 @@
-"""Checks that need the settings and no reader: ledger, disk, clock and tariff."""
+"""Checks that need the settings and no reader: ledger, credit, pairing, disk, clock and tariff."""
 
 import os
 import shutil
@@ -16,7 +16,7 @@ from billing.ledger.database import Database, parse_url
 from billing.ledger.migrate import REVISIONS
 from billing.ledger.schema import entries
 from billing.ledger.store import Ledger
-from billing.session import State
+from billing.session import Scheme, State
 from billing.tariff import load_tariff
 from billing.timeline import Timeline
 from billing.times import local_time
@@ -85,6 +85,16 @@ def check_sessions(ledger: Ledger) -> Iterator[Finding]:
     yield found("ledger_ok", path=ledger.database.name, count=states.total())
     if count := states[State.NEEDS_UNLOCK]:
         yield found("ledger_needs_unlock", count=count)
+
+
+def check_credit(settings: Settings, ledger: Ledger, now_ms: int) -> Iterator[Finding]:
+    if settings.cards.accepts(Scheme.ACCOUNT) and ledger.gives_unlimited_credit(now_ms):
+        yield found("credit_unlimited")
+
+
+def check_pairing(settings: Settings) -> Iterator[Finding]:
+    if settings.pile.guesses:
+        yield found("pairing_guessed", connectors=settings.pile.connectors)
 
 
 def check_disk(settings: Settings) -> Iterator[Finding]:

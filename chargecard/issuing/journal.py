@@ -11,8 +11,10 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
+from billing.ledger.names import all_names
 from billing.ledger.store import Ledger
 from billing.ledger.transaction import Transaction
+from billing.lists import standing
 from billing.money import format_money
 from billing.movement import Action, Movement, Outcome
 from billing.session import Scheme, Session, State
@@ -72,7 +74,8 @@ class Journal:
 
     def require_not_blocked(self, card: str) -> None:
         now_ms = self._clock.wall_ms()
-        if any(row.list == "blocked" and row.holds(now_ms) for row in self.ledger.listed(card)):
+        rows = (row for name in all_names(self.ledger, card) for row in self.ledger.listed(name))
+        if "blocked" in standing(rows, now_ms):
             raise Declined(f"card {card} is blocked; take it off the blocked list first")
 
     def due(self, card: str, lock: dict[str, Any], given: Decimal | None) -> Due:

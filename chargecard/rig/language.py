@@ -14,7 +14,7 @@ from typing import Any
 from billing.card_ids import parse_card_id
 from billing.errors import InputError
 from billing.lists import ListName
-from billing.money import parse_money, parse_wh, quoted
+from billing.money import format_money, parse_money, parse_wh, quoted
 from billing.session import Scheme, State
 from billing.tariff import parse_zone
 from chargecard.readers.registry import DRIVERS
@@ -182,7 +182,11 @@ FORMS = {
     "restart service": Form(Needs.SERVICE, {}, {"down": _SKIP}),
     "clock": Form(Needs.SERVICE, {"time": str}),
     "pin": Form(Needs.SERVICE, {"which": _one_of("a PIN to enter", ("right", "wrong"))}),
-    "list": Form(Needs.SERVICE, {"list": _one_of("a list", ListName), "number": parse_card_id}),
+    "list": Form(
+        Needs.SERVICE,
+        {"list": _one_of("a list", ListName), "number": parse_card_id},
+        {"credit": lambda text: format_money(parse_money(text))},
+    ),
     "expect card": _expect(
         Needs.READER, {"card": _NAME}, {"balance": parse_money, "locked": _flag}
     ),

@@ -91,7 +91,7 @@ class ServiceStage:
                 rig.clock.set_wall(self._scenario.wall_ms(step))
             case "list":
                 with rig.pile.book.ledger.write() as transaction:
-                    row = ListRow(step.words["number"], step.words["list"])
+                    row = ListRow(step.words["number"], step.words["list"], **step.options)
                     put_rows(transaction.connection, [row])
             case "pin":
                 self._enter_pin(TEST_PIN if step.words["which"] == "right" else TEST_PIN[::-1])

@@ -1,12 +1,13 @@
 import json
 import sqlite3
 from contextlib import closing
+from decimal import Decimal
 
 import pytest
 
 from billing import lists_import
 from billing.ledger.store import Ledger, Listing
-from billing.lists import ListName
+from billing.lists import ListName, standing
 from tests.billing.samples import SHANGHAI, at, refusal, write_settings
 
 
@@ -106,6 +107,7 @@ def test_a_chinese_sheet_with_a_title_is_understood(load, lists, delimiter, enco
             "list": "allowed",
             "group": "公交",
             "expires": "2027-02-01 00:00:00+08:00",
+            "credit": None,
             "note": "一 二",
             "source": "local",
         }
@@ -160,3 +162,62 @@ def test_a_pile_can_write_while_the_file_is_read_and_the_ledger_serves_again(led
         lists_import.import_file(ledger, path, ListName.BLOCKED, SHANGHAI, progress=write_as_a_pile)
     assert seen[0] < seen[1] < seen[-1] == 1
     assert ledger.listed("0000270F") == [Listing("blocked", None, None)]
+
+
+def test_credit_is_added_imported_and_shown(lists, load, ledger):
+    lists("add", "11111111", "--list", "allowed", "--credit", "0")
+    load("卡号,授信额度\n22222222,500\n33333333,\n", name="allowed")
+    shown = json.loads(lists("show", "--json").out)["cards"]
+    assert [row["credit"] for row in shown] == ["0.00", "500.00", None]
+    load("card,credit\n22222222,12.5\n", name="allowed")
+    assert ledger.listed("22222222") == [Listing("allowed", None, None, Decimal("12.50"))]
+
+
+def test_bad_credit_is_refused(lists, load):
+    assert "row 2: credit: '-5' is negative" in refusal(
+        load("card,credit\n11111111,-5\n", name="allowed")
+    )
+    assert "credit in row 2" in refusal(load("card,credit\n11111111,5\n11111111,6", name="allowed"))
+    assert "--credit" in refusal(lists("add", "11111111", "--list", "master", "--credit", "5"))
+
+
+def test_of_a_cards_rows_that_hold_the_smallest_credit_counts():
+    rows = [
+        Listing("allowed", None, None, Decimal(50)),
+        Listing("allowed", "buses", None, Decimal(0)),
+        Listing("allowed", "taxis", None, None),
+        Listing("blocked", None, 1000),
+    ]
+    assert standing(rows, 1000) == {"allowed": Listing("allowed", "buses", None, Decimal(0))}
+
+
+PURSE = ("0A00B001", "1234000000000042", "86001234000000000042")
+
+
+@pytest.mark.parametrize("asked", PURSE)
+def test_a_card_is_shown_and_removed_under_all_its_numbers(load, lists, cards, ledger, asked):
+    with ledger.write() as transaction:
+        transaction.name_card(PURSE[-1], PURSE)
+    load("\n".join((*PURSE, "99999999")))
+    assert cards(asked) == list(PURSE)
+    assert lists("remove", asked, "--list", "blocked").status == 0
+    assert cards() == ["99999999"]
+
+
+@pytest.mark.parametrize(("listed", "asked"), [PURSE[1:], PURSE[:0:-1]])
+def test_a_purse_that_never_came_is_found_by_serial_or_printed_number(load, cards, listed, asked):
+    load(listed)
+    assert cards(asked) == [listed]
+
+
+@pytest.mark.parametrize("serial", [PURSE[-1], "6600000000001234"])
+def test_a_lost_card_stays_blocked_when_its_replacement_has_its_number(
+    load, lists, cards, ledger, serial
+):
+    with ledger.write() as transaction:
+        for uid in ("0A00B001", "0A00B002"):
+            transaction.name_card(serial if serial in PURSE else uid, (uid, serial))
+    load(f"0A00B001\n{serial}")
+    assert cards("0A00B002") == [serial]
+    assert "0A00B001 stays" in refusal(lists("remove", serial, "--list", "blocked"), status=1)
+    assert cards() == ["0A00B001"]

@@ -2,7 +2,16 @@ import pytest
 
 from billing.card_ids import reversed_id
 from chargecard.sim.builtin import make_card
-from tests.doctor.support import at_stopped, bench_of, by_port, codes, failures, values
+from tests.doctor.support import (
+    at_stopped,
+    bench_of,
+    by_port,
+    by_settings,
+    codes,
+    failures,
+    settings_in,
+    values,
+)
 from tests.service.support import Site, number
 
 
@@ -120,3 +129,64 @@ def test_field_case_5_uids_that_share_a_prefix_are_told_apart(site):
     for other in ("A1B2C3D4", "A1B2C3D4E5F607080910"):
         told = [code for code in codes(at_stopped(site, card=other)) if code.startswith("card")]
         assert told == ["card_asked", "card_no_sessions"]
+
+
+CARDS = {
+    "purse": ("0A00B002", "86001234000000000042", "1234000000000042"),
+    "m1-value": ("0A00B002", "6600000000001234"),
+}
+
+
+@pytest.mark.parametrize(("kind", "listed"), [(k, name) for k in CARDS for name in CARDS[k]])
+def test_a_card_is_one_card_under_each_of_its_numbers(site, kind, listed):
+    uid, serial, *_ = CARDS[kind]
+    paid = site.charge(card := make_card(kind, uid=uid, serial=serial))
+    with site.pile.book.ledger.write() as transaction:
+        transaction.name_card(number(card), CARDS[kind])
+    site.put_on_list("blocked", listed)
+    assert "card_on_blocked" in codes(on_reader(site, card))
+    site.lift()
+    for asked in (serial, serial[-16:], uid):
+        assert {"card_on_blocked", "card_owes_nothing"} <= set(codes(at_stopped(site, card=asked)))
+        assert site.get("sessions", card=asked)["sessions"] == [paid]
+
+
+def test_a_lost_card_and_its_replacement_are_told_apart(site):
+    for uid in ("0A00B001", "0A00B002"):
+        site.charge(make_card("m1-value", uid=uid, serial="6600000000001234"))
+    site.put_on_list("blocked", "0A00B001")
+    assert "card_on_blocked" not in codes(at_stopped(site, card="0A00B002"))
+    told = codes(at_stopped(site, card="6600000000001234"))
+    assert told[told.index("card_asked") + 1 :] == [
+        *("card_one_of_several", "card_on_blocked", "card_owes_nothing"),
+        *("card_one_of_several", "card_owes_nothing"),
+    ]
+
+
+def test_what_is_left_of_an_account_cards_credit(site):
+    site.put_on_list("allowed", "0A00B001", credit="12.00")
+    site.charge(make_card("m1-blank", uid="0A00B001"))
+    report = at_stopped(site, card="0A00B001")
+    assert values(report, "card_credit_left") == {"credit": "12.00", "left": "7.00"}
+    assert values(report, "card_owes_on_credit") == {"amount": "5.00"}
+    assert not {"card_owes_nothing", "credit_unlimited"} & set(codes(report))
+    site.put_on_list("allowed", "0A00B001", credit="5.00")
+    assert "card_no_credit" in codes(at_stopped(site, card="0A00B001"))
+    site.put_on_list("allowed", "0A00B001")
+    assert "credit_unlimited" in codes(at_stopped(site))
+
+
+def test_field_case_29_a_blank_card_with_a_purses_uid(site):
+    site.charge(make_card("m1-value", uid="0A00B001"))
+    site.put_on_list("allowed", "0A00B001", credit="100.00")
+    told = codes(on_reader(site, make_card("m1-blank", uid="0A00B001")))
+    assert "card_borrowed_uid" in told and "card_credit_left" not in told
+
+
+@pytest.mark.parametrize(
+    ("pile", "warned"),
+    [({}, False), ({"connectors": 2}, True), ({"connectors": 2, "pairing": "strict"}, False)],
+)
+def test_guessed_pairing_is_a_warning(tmp_path, pile, warned):
+    report = by_settings(bench_of(slots=(1, 2)), settings_in(tmp_path, pile=pile))
+    assert ("pairing_guessed" in codes(report)) is warned

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def list_sessions(
     config: ConfigFile,
-    card: Annotated[str | None, typer.Option(help="Only this card's sessions.")] = None,
+    card: Annotated[str | None, typer.Option(help="Only this card, by any of its numbers.")] = None,
     state: Annotated[str | None, typer.Option(help="Only this state, such as unsettled.")] = None,
     limit: Annotated[int, typer.Option(min=1, max=10_000, help="The most to show.")] = 50,
     before: Annotated[
@@ -29,11 +29,13 @@ def list_sessions(
     as_json: AsJson = False,
 ) -> None:
     """List sessions, newest first."""
+    from billing.ledger.names import all_names
     from chargecard.settings import load_settings
 
     card = None if card is None else parse_card_id(card)
     with open_ledger(load_settings(config)) as ledger:
-        page = ledger.sessions(limit, before, card=card, state=_state(state))
+        names = None if card is None else all_names(ledger, card)
+        page = ledger.sessions(limit, before, card=names, state=_state(state))
         if as_json:
             print_json({"sessions": [each.view() for each in page.sessions], "next": page.next})
             return
