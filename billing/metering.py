@@ -9,6 +9,9 @@ A reading is explained in the first of these ways that fits:
 3. It is a new base: the meter fell or jumped, and the gap is not billed.
 
 A jump is billed after all if the next readings bear it out and a delay in delivery explains it.
+
+The power limit is a running allowance. What a reading leaves unused is kept for the next only as
+far as a late meter could be hiding it, which is a quarter of an hour's energy at most.
 """
 
 from collections.abc import Mapping
@@ -18,12 +21,15 @@ from enum import StrEnum
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from billing.money import wh_number
 from billing.tariff import Tariff
 from billing.timeline import Timeline
-from billing.tracks import Track
+from billing.tracks import Cause, Track
 
-_SLACK_DWH = 1000
-_LATE_MS = 60_000  # how late a reading may have been with no silence to show for it
+_OVER_RATING_PERCENT = 110  # what a pile gives on high mains
+_STEP_DWH = 11_000  # the coarsest meter moves by 1 kWh; the rest is for rounding
+_LAG_MS = 15 * 60_000  # how far a meter's readings may be behind
+_LATE_MS = 60_000  # how late a burst may be with no silence to show for it
 _YOUNG_RISES = 3  # a new base with no more rises than this may still be a glitch
 _KEPT_TRACKS = 3
 
@@ -43,9 +49,9 @@ class MeterRules:
     wrap_dwh: int | None = None  # the value at which the meter shows 0 again
 
     def most_dwh(self, elapsed_ms: int) -> int:
-        """What the pile can deliver in this time."""
+        """What the pile can deliver in this time, at a tenth over its rating."""
         numerator, denominator = self.max_power_kw.as_integer_ratio()
-        return numerator * elapsed_ms // (360 * denominator)
+        return -(-numerator * _OVER_RATING_PERCENT * elapsed_ms // (36_000 * denominator))
 
     def distance_dwh(self, from_dwh: int, to_dwh: int) -> int | None:
         """How far the meter turns from one value to another; None if it cannot."""
@@ -86,9 +92,23 @@ class Usage:
         return (self.others[0] if self.others and not self.track.rises else self.track).meter_dwh
 
     @property
+    def limit_base_dwh(self) -> int:
+        """The value from which a limit counts, so that a jump does not reach the limit."""
+        return max(self.meter_dwh, self.track.meter_dwh)
+
+    @property
     def energy_dwh(self) -> int:
         """The energy to bill. It falls when a later reading shows an earlier one to be wrong."""
         return self.track.energy_dwh
+
+    @property
+    def unbilled_dwh(self) -> Mapping[Cause, int]:
+        """What the meter reported and is not billed. A jump that it went back on does not count."""
+        return self.track.unbilled_dwh
+
+    def unbilled_view(self) -> list[dict[str, Any]]:
+        causes = sorted(self.unbilled_dwh.items())
+        return [{"cause": cause.value, "energy_wh": wh_number(dwh)} for cause, dwh in causes]
 
     @property
     def band_dwh(self) -> Mapping[str, Fraction]:
@@ -125,6 +145,8 @@ class Usage:
             or self._as_stale(reading)
             or self._as_new_base(reading)
         )
+        if meter_dwh == self.last_dwh == usage.meter_dwh:  # so no backlog is on its way
+            now = replace(now, longest_gap_ms=min(now.longest_gap_ms, _LAG_MS - _LATE_MS))
         usage = replace(usage, last_dwh=meter_dwh, timeline=now)
         return usage if band else usage._flag(Flag.CLOCK_UNTRUSTED)
 
@@ -139,9 +161,9 @@ class Usage:
         if rise_dwh > self.jump.room_dwh + rules.most_dwh(waited_ms):
             return None
         # The rest of the burst may use the rest of the room.
-        lead_dwh = max(self.jump.room_dwh - _SLACK_DWH, 0)
+        lead_dwh = self.jump.room_dwh - _STEP_DWH
         origin = replace(origin, since_ms=self.jump.duration_ms, lead_dwh=lead_dwh)
-        track = origin.rise(reading.meter_dwh, rise_dwh, reading.now, reading.band)
+        track = reading.follow(origin, rise_dwh)
         usage = replace(self, track=track, before=origin, others=self.others[1:], jump=None)
         return usage._flag(Flag.READINGS_LATE)
 
@@ -157,7 +179,7 @@ class Usage:
                 origin, rise_dwh = other, other_dwh
         if rise_dwh is None:
             return None
-        track = origin.rise(reading.meter_dwh, rise_dwh, reading.now, reading.band)
+        track = reading.follow(origin, rise_dwh)
         if origin is not self.track:
             others = [self.track] if self.track.rises else []
             others += [other for other in self.others if other is not origin]
@@ -174,12 +196,14 @@ class Usage:
         if not self.others:
             return ()
         if rise_dwh is None:
-            # Time makes any higher value plausible on an old track: a stale reading is not that.
+            # Time makes any higher value plausible on an old track. A stale reading is not that,
+            # and nor is a second jump on top of one that was refused.
             fall_dwh = reading.fall_from(self.track)
             return tuple(
                 other
                 for other in self.others
-                if fall_dwh is None or (reading.rise_from(other) or 0) < fall_dwh
+                if (fall_dwh is None or (reading.rise_from(other) or 0) < fall_dwh)
+                and not other.meter_dwh < self.track.meter_dwh < reading.meter_dwh
             )
         # A new meter that has counted steadily up to the old one's value is not the old one.
         if self.track.rises > _YOUNG_RISES and rise_dwh <= self.track.counted_dwh:
@@ -193,24 +217,38 @@ class Usage:
             return self._flag(Flag.METER_FELL) if known and reading.meter_dwh else None
         usage = self._flag(Flag.METER_FELL)
         if self.before is None or reading.meter_dwh == 0:  # 0 is a reset, not the end of a spike
-            return replace(usage, before=None)
+            recounts = self.last_dwh == 0 or Cause.RESET in self.unbilled_dwh
+            recounted_dwh = max(reading.meter_dwh - self.last_dwh, 0) if recounts else 0
+            return replace(
+                usage, track=self.track.unbilled(Cause.RESET, recounted_dwh), before=None
+            )
         rise_dwh = self.track.energy_dwh - self.before.energy_dwh - fall_dwh
         # The value before the rise, seen once more, is only a repeated request.
         if rise_dwh < 0 or (rise_dwh == 0 and reading.meter_dwh != self.last_dwh):
             return usage
         track = self.before.rise(reading.meter_dwh, rise_dwh, reading.now, reading.band)
-        lead_dwh = self.track.lead_dwh + fall_dwh
-        return replace(usage, track=replace(track, since_ms=self.track.since_ms, lead_dwh=lead_dwh))
+        track = replace(
+            track,
+            since_ms=self.track.since_ms,
+            lead_dwh=self.track.lead_dwh + fall_dwh,
+            unbilled_dwh=self.unbilled_dwh,
+        )
+        return replace(usage, track=track.unbilled(Cause.FELL, fall_dwh))
 
     def _as_new_base(self, reading: "_Reading") -> "Usage":
-        # A base that nothing rose from was a glitch, and is forgotten.
-        glitch = self.others and not self.track.rises
-        others = self.others if glitch else (self.track, *self.others)[:_KEPT_TRACKS]
-        origin, now = others[0], reading.now
+        if self.others and not self.track.rises:  # that base was a glitch, and is forgotten
+            origin, *older = self.others
+            # Were it to come again, the time since must not have made room for it.
+            if reading._replace(meter_dwh=self.track.meter_dwh).rise_from(origin):
+                origin = reading.stand_still(origin)
+        else:
+            origin, older = self.track, list(self.others[: _KEPT_TRACKS - 1])
         rise_dwh = reading.meter_dwh - origin.meter_dwh
-        track = self.track.rebase(reading.meter_dwh, now)
-        jump = reading.jump_from(origin)
-        usage = replace(self, track=track, before=None, others=others, jump=jump)
+        track = reading.stand_still(self.track).rebase(reading.meter_dwh, reading.now)
+        track = replace(track, unbilled_dwh=origin.unbilled_dwh)
+        track = track.unbilled(Cause.JUMPED, max(rise_dwh, 0))
+        jump = reading.jump_from(origin, self.timeline.longest_gap_ms)
+        usage = replace(self, track=track, before=None, others=(origin, *older), jump=jump)
         return usage._flag(Flag.METER_JUMPED if rise_dwh > 0 else Flag.METER_FELL)
 
     def _flag(self, flag: Flag) -> "Usage":
@@ -219,11 +257,11 @@ class Usage:
         return replace(self, flags=tuple(sorted((*self.flags, flag.value))))
 
     def to_dict(self) -> dict[str, Any]:
-        """The stored form. Ledgers hold it for ever: change it only under a new `v`."""
+        """The stored form. Ledgers hold it for ever, and older releases read it: only add keys."""
         tracks = (self.track, *self.others)
         billed = (band for track in (*tracks, self.before) if track for band in track.band_dwh)
         bands = list(dict.fromkeys((*billed, *self.timeline.band_ms)))
-        return {
+        stored = {
             "v": 1,
             "start": self.start_dwh,
             "last": self.last_dwh,
@@ -234,18 +272,27 @@ class Usage:
             "jump": list(self.jump) if self.jump else None,
             "flags": list(self.flags),
         }
+        unbilled = [track.unbilled_dwh for track in (*tracks, self.before) if track]
+        if any(unbilled):  # for each of `tracks`, then for `before`
+            stored["unbilled"] = [{str(c): dwh for c, dwh in each.items()} for each in unbilled]
+        return stored
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Usage":
         if stored["v"] != 1:
             raise ValueError(f"usage format {stored['v']} is newer than this version can read")
-        track, *others = (Track.from_list(each, stored["bands"]) for each in stored["tracks"])
+        lists = [*stored["tracks"], *filter(None, [stored["before"]])]
+        track, *others = (
+            Track.from_list(each, stored["bands"], unbilled)
+            for each, unbilled in zip(lists, stored.get("unbilled", [{}] * len(lists)), strict=True)
+        )
+        before = others.pop() if stored["before"] else None
         return cls(
             stored["start"],
             stored["last"],
             Timeline.from_list(stored["time"]),
             track,
-            Track.from_list(stored["before"], stored["bands"]) if stored["before"] else None,
+            before,
             tuple(others),
             _Jump(*stored["jump"]) if stored["jump"] else None,
             tuple(stored["flags"]),
@@ -258,11 +305,38 @@ class _Reading(NamedTuple):
     band: str
     rules: MeterRules
 
+    def room_dwh(self, track: Track) -> int:
+        """How far the track can have got by now, leaving aside the meter's step."""
+        return track.lead_dwh + self.rules.most_dwh(self.now.duration_ms - track.since_ms)
+
+    def stand_still(self, track: Track) -> Track:
+        """The track with no more room than a lagging meter needs."""
+        return self._keep_room(track, self.rules.most_dwh(_LAG_MS))
+
+    def follow(self, track: Track, rise_dwh: int) -> Track:
+        """The track with this rise billed, and with room for what the reading may be hiding."""
+        risen = track.rise(self.meter_dwh, rise_dwh, self.now, self.band)
+        if not rise_dwh:
+            return self.stand_still(risen)
+        # A meter that moves shows the car's pace, which may be far below the pile's rating.
+        waited_ms = self.now.duration_ms - track.since_ms
+        at_pace_dwh = max(
+            rise_dwh * _LAG_MS // max(waited_ms, 1),
+            risen.energy_dwh * _LAG_MS // max(self.now.duration_ms, 1),
+        )
+        # Room from a standstill or a burst wears off in the time that it took to gain.
+        left_dwh = track.lead_dwh - max(rise_dwh, self.rules.most_dwh(waited_ms))
+        hidden_dwh = max(min(at_pace_dwh, self.rules.most_dwh(_LAG_MS)), left_dwh)
+        return self._keep_room(risen, hidden_dwh, rise_dwh)
+
+    def _keep_room(self, track: Track, most_dwh: int, used_dwh: int = 0) -> Track:
+        lead_dwh = min(self.room_dwh(track) - used_dwh, most_dwh)
+        return replace(track, since_ms=self.now.duration_ms, lead_dwh=lead_dwh)
+
     def rise_from(self, track: Track) -> int | None:
         """The rise, if the track can have got here within the power limit."""
         rise_dwh = self.rules.distance_dwh(track.meter_dwh, self.meter_dwh)
-        most_dwh = self.rules.most_dwh(self.now.duration_ms - track.since_ms)
-        if rise_dwh is None or rise_dwh > track.lead_dwh + most_dwh + _SLACK_DWH:
+        if rise_dwh is None or rise_dwh > self.room_dwh(track) + _STEP_DWH:
             return None
         # On a meter that wraps every value is both ahead and behind: take the nearer.
         fall_dwh = max(track.meter_dwh - self.meter_dwh, 0) or self.fall_from(track)
@@ -273,13 +347,13 @@ class _Reading(NamedTuple):
         fall_dwh = self.rules.distance_dwh(self.meter_dwh, track.meter_dwh)
         return fall_dwh if fall_dwh is not None and fall_dwh <= track.counted_dwh else None
 
-    def jump_from(self, track: Track) -> _Jump | None:
+    def jump_from(self, track: Track, silence_ms: int) -> _Jump | None:
         """The rise as a possible burst of late readings; None if no delay could explain it."""
         rise_dwh = self.rules.distance_dwh(track.meter_dwh, self.meter_dwh)
-        # A backlog is no older than the longest silence, nor than the session.
-        backlog_ms = self.now.longest_gap_ms + self.now.duration_ms - track.since_ms
-        room_dwh = _SLACK_DWH + min(
-            self.rules.most_dwh(backlog_ms + _LATE_MS) + track.lead_dwh,
+        # A backlog is no older than the longest silence before it, nor than the session.
+        backlog_ms = silence_ms + _LATE_MS + self.now.duration_ms - track.since_ms
+        room_dwh = _STEP_DWH + min(
+            max(self.rules.most_dwh(backlog_ms), self.room_dwh(track)),
             self.rules.most_dwh(self.now.duration_ms) - track.energy_dwh,
         )
         if rise_dwh is None or rise_dwh > room_dwh + self.rules.most_dwh(_LATE_MS):

@@ -187,6 +187,7 @@ class Session:
             "reason": self.reason,
             "collects": self.evidence.get("collects"),
             "flags": sorted({*self.flags, *(self.usage.flags if self.usage else ())}),
+            "unbilled": self.usage.unbilled_view() if self.usage else [],
             "lines": self.bill.view()["lines"] if self.bill else [],
         }
 

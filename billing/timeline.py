@@ -40,7 +40,7 @@ class Timeline:
     # that comes back from one has not stepped back. 0 until the clock has been believed.
     high_water_ms: int
     duration_ms: int
-    longest_gap_ms: int
+    longest_gap_ms: int  # the longest silence that may have left a backlog of readings
     band_ms: Mapping[str, int]
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from fractions import Fraction
 from typing import Any
 
@@ -10,6 +11,14 @@ from billing.timeline import Timeline
 # Each rise that spans two bands lengthens the fractions. Only weeks of such readings get this far.
 _LONGEST_DENOMINATOR_BITS = 512
 _GRID = 10**30
+
+
+class Cause(StrEnum):
+    """Why energy that the meter reported is not billed."""
+
+    JUMPED = "meter_jumped"  # the pile cannot have delivered it
+    FELL = "meter_fell"  # the meter took it back, and has not got there again
+    RESET = "meter_reset"  # counted from 0 again, through values that were billed before
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,9 +32,10 @@ class Track:
     counted_dwh: int = 0
     rises: int = 0
     # At `since_ms` into the session the meter may have been `lead_dwh` above `meter_dwh`.
-    # The power limit counts from there, so repeats and late readings use none of it up.
+    # The power limit counts from there. The lead is negative after a step that ran ahead of it.
     since_ms: int = 0
     lead_dwh: int = 0
+    unbilled_dwh: Mapping[Cause, int] = field(default_factory=dict)
 
     def rise(self, meter_dwh: int, rise_dwh: int, now: Timeline, band: str) -> "Track":
         """Bill a rise evenly over the time since this reading, or in `band` if there was none."""
@@ -45,15 +55,21 @@ class Track:
             now.band_ms,
             self.counted_dwh + rise_dwh,
             self.rises + 1,
-            now.duration_ms if rise_dwh > self.lead_dwh else self.since_ms,
-            max(self.lead_dwh - rise_dwh, 0),
-        )
+            self.since_ms,
+            self.lead_dwh,
+            self.unbilled_dwh,
+        ).unbilled(Cause.FELL, -rise_dwh)
 
     def rebase(self, meter_dwh: int, now: Timeline) -> "Track":
         """Count on from another meter value, billing nothing for the gap."""
-        return Track(
-            meter_dwh, self.energy_dwh, self.band_dwh, now.band_ms, since_ms=now.duration_ms
-        )
+        return replace(self, meter_dwh=meter_dwh, band_ms=now.band_ms, counted_dwh=0, rises=0)
+
+    def unbilled(self, cause: Cause, more_dwh: int) -> "Track":
+        """Record more energy as not billed, or less."""
+        if more_dwh <= 0 and cause not in self.unbilled_dwh:
+            return self
+        totals = {**self.unbilled_dwh, cause: self.unbilled_dwh.get(cause, 0) + more_dwh}
+        return replace(self, unbilled_dwh={each: dwh for each, dwh in totals.items() if dwh > 0})
 
     def waited_ms(self, now: Timeline) -> dict[str, int]:
         """The time in each band since this reading."""
@@ -72,11 +88,13 @@ class Track:
         ]
 
     @classmethod
-    def from_list(cls, stored: list[Any], bands: list[str]) -> "Track":
-        meter_dwh, energies, spans, *counts = stored
+    def from_list(cls, stored: list[Any], bands: list[str], unbilled: Mapping[str, int]) -> "Track":
+        meter_dwh, energies, spans, counted_dwh, rises, since_ms, lead_dwh = stored
         band_dwh = {b: Fraction(e) for b, e in zip(bands, energies, strict=True) if e != "0"}
         band_ms = {band: span for band, span in zip(bands, spans, strict=True) if span}
-        return cls(meter_dwh, int(sum(band_dwh.values())), band_dwh, band_ms, *counts)
+        counts = (counted_dwh, rises, since_ms, lead_dwh)
+        unbilled_dwh = {Cause(cause): dwh for cause, dwh in unbilled.items()}
+        return cls(meter_dwh, int(sum(band_dwh.values())), band_dwh, band_ms, *counts, unbilled_dwh)
 
 
 def _shorten(band_dwh: dict[str, Fraction]) -> None:

@@ -69,6 +69,11 @@ class BillLine(Answer):
     amount: Decimal
 
 
+class Unbilled(Answer):
+    cause: str
+    energy_wh: Decimal
+
+
 class Session(Answer):
     id: str
     pile: str
@@ -90,6 +95,7 @@ class Session(Answer):
     collects: str | None
     flags: list[str]
     lines: list[BillLine]
+    unbilled: list[Unbilled] = []
 
 
 class SessionPage(Answer):

@@ -187,6 +187,11 @@ class BillLine(BaseModel):
     amount: str
 
 
+class Unbilled(BaseModel):
+    cause: str = Field(description="`meter_jumped`, `meter_fell` or `meter_reset`.")
+    energy_wh: Wh
+
+
 class SessionAnswer(BaseModel):
     id: str
     pile: str
@@ -207,6 +212,7 @@ class SessionAnswer(BaseModel):
     reason: str | None
     collects: str | None = Field(description="The other pile's session whose debt this takes.")
     flags: list[str]
+    unbilled: list[Unbilled] = Field(description="Energy that was reported and is not billed.")
     lines: list[BillLine]
 
 

@@ -10,6 +10,7 @@ from billing.times import format_time
 from chargecard.cli.display import format_table
 
 if TYPE_CHECKING:
+    from billing.metering import Usage
     from billing.pricing import Bill
     from billing.session import Session
 
@@ -35,6 +36,11 @@ def format_bill(bill: "Bill") -> str:
     return format_table(rows, "<>>>>>>")
 
 
+def format_unbilled(usage: "Usage") -> str | None:
+    causes = sorted(usage.unbilled_dwh.items())
+    return ", ".join(f"{format_kwh(dwh)} kWh ({cause})" for cause, dwh in causes) or None
+
+
 def format_receipt(session: "Session", zone: tzinfo) -> str:
     """The session, its bill by band, and what happened to the card. Times are in `zone`."""
     view, usage = session.view(), session.usage
@@ -48,6 +54,7 @@ def format_receipt(session: "Session", zone: tzinfo) -> str:
         "Duration": usage and timedelta(seconds=usage.duration_ms // 1000),
         "Stop reason": session.reason,
         "Energy so far": None if session.bill else f"{format_kwh(session.energy_dwh)} kWh",
+        "Not billed": format_unbilled(usage) if usage else None,
         "Flags": ", ".join(view["flags"]) or None,
     }
     payment = {

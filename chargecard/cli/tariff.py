@@ -38,7 +38,7 @@ def quote(
     from billing.readings import measure_file
     from billing.tariff import load_tariff
     from billing.textfiles import naming
-    from chargecard.cli.receipt import format_bill
+    from chargecard.cli.receipt import format_bill, format_unbilled
 
     with naming("--max-power-kw"):
         power_kw = parse_positive(max_power_kw, "kilowatts, such as 120")
@@ -52,11 +52,13 @@ def quote(
     usage = measure_file(readings, tariff, MeterRules(power_kw, wrap_dwh))
     bill = price(usage, tariff, unit_yuan)
     if as_json:
-        print_json({**bill.view(), "flags": usage.flags})
+        print_json({**bill.view(), "flags": usage.flags, "unbilled": usage.unbilled_view()})
         return
     print(format_bill(bill))
     if usage.flags:
         print(f"\nFlags: {', '.join(usage.flags)}")
+    if unbilled := format_unbilled(usage):
+        print(f"Not billed: {unbilled}")
 
 
 @app.command()

@@ -37,10 +37,10 @@ def test_field_case_18_an_impossible_jump_is_never_billed():
     assert (later.energy_dwh, later.meter_dwh) == (4900, 70_004_900)
 
 
-def test_a_rise_is_believed_up_to_full_power_and_100_wh():
-    assert metered([0, 1100], every_ms=10_000).energy_dwh == 11_000
-    assert metered([0, 1101], every_ms=10_000).energy_dwh == 0
-    assert metered([0, 7600], rules=MeterRules(Decimal("7.5"))).energy_dwh == 76_000
+def test_a_rise_is_believed_up_to_a_tenth_over_the_rating_and_one_step():
+    assert metered([0, 2200], every_ms=10_000).energy_dwh == 22_000
+    assert metered([0, 2201], every_ms=10_000).energy_dwh == 0
+    assert metered([0, 9350], rules=MeterRules(Decimal("7.5"))).energy_dwh == 93_500
 
 
 @pytest.mark.parametrize(
@@ -95,9 +95,9 @@ def test_a_small_fall_is_not_nearly_a_whole_turn_of_the_meter():
 
 
 def test_readings_delivered_in_a_burst_are_billed_once_they_continue():
-    readings = [0, (1000, 600_000), 2000, 3000, 4000, 5000]
+    readings = [0, (2000, 1_800_000), 5000, 8000, 11_000, 14_000]
     billed = [metered(readings[:count], every_ms=0).energy_dwh for count in range(2, 7)]
-    assert billed == [10_000, 10_000, 30_000, 40_000, 50_000]
+    assert billed == [20_000, 20_000, 80_000, 110_000, 140_000]
     assert "readings_late" in metered(readings, every_ms=0).flags
 
 
@@ -171,7 +171,7 @@ def test_any_readings_give_a_bill_that_adds_up_and_survives_storage(readings, ru
         assert price(stored(usage), DAY_AND_NIGHT, FEN) == price(usage, DAY_AND_NIGHT, FEN)
         assert sum(usage.band_dwh.values()) == usage.energy_dwh
         assert all(dwh > 0 for dwh in usage.band_dwh.values())
-        assert usage.energy_dwh <= rules.most_dwh(usage.duration_ms) + 1000 * len(readings)
+        assert usage.energy_dwh <= rules.most_dwh(usage.duration_ms) + 11_000 + len(readings)
 
 
 def test_energy_across_a_glitch_is_spread_from_the_last_believed_reading():
@@ -187,7 +187,7 @@ def test_the_stored_form_stays_small_however_many_readings_cross_bands():
     assert sum(usage.band_dwh.values()) == usage.energy_dwh == 1499 * 70
 
 
-def test_the_first_stored_form_is_read_and_written_unchanged():
+def test_the_first_stored_form_is_read_whole_and_carries_on():
     document = {
         "v": 1,
         "start": 500000,
@@ -209,8 +209,10 @@ def test_the_first_stored_form_is_read_and_written_unchanged():
         "jump": [19990, 3990, 3000],
         "flags": ["meter_jumped"],
     }
-    usage = metered(
-        [50_000, 50_001, (52_000, 0)], 3000, DAY_AND_NIGHT, start_ms=at("2026-03-02 21:59:58")
-    )
-    assert Usage.from_dict(document) == usage
+    usage = Usage.from_dict(document)
+    assert (usage.energy_dwh, usage.meter_dwh, usage.unbilled_dwh) == (10, 500_010, {})
     assert usage.to_dict() == document
+    # The session carries on: the jump is borne out a minute later.
+    usage = usage.advance(521_000, usage.at_ms + 60_000, 60_000, DAY_AND_NIGHT, RULES)
+    assert (usage.energy_dwh, usage.flags) == (21_000, ("meter_jumped", "readings_late"))
+    assert usage.to_dict().keys() == document.keys()
