@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import StrEnum
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,6 +15,8 @@ from chargecard.errors import UsageError
 
 if TYPE_CHECKING:
     from chargecard.diagnose.decode import Frame
+
+_RUNS_SHOWN = 20
 
 
 class _Direction(StrEnum):
@@ -45,10 +48,13 @@ def decode(
     if protocol not in (None, *PROTOCOLS):
         raise UsageError(f"--protocol: {protocol!r} is unknown; use one of {', '.join(PROTOCOLS)}")
     path = None if file == Path("-") else file
+    skipped: list[int] = []
     try:
         text = to_text(_read(path, MAX_TEXT_BYTES + 1))
         if protocol:
-            frames = decode_text(text, protocol, direction.value if direction else None)
+            frames = decode_text(
+                text, protocol, direction.value if direction else None, skipped=skipped.append
+            )
         else:
             frames = _decode_trace_file(text)
     except UsageError as error:
@@ -58,6 +64,16 @@ def decode(
             print_json(frame.as_json())
         else:
             print(_report(frame))
+    if skipped:  # not on standard output, where --json gives frames alone
+        print(f"Lines skipped, as they hold no frame: {_count(skipped)}", file=sys.stderr)
+
+
+def _count(numbers: list[int]) -> str:
+    """Such as `4 (lines 1-3, 7)`."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    shown = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:_RUNS_SHOWN]]
+    rest = ", ..." if runs[_RUNS_SHOWN:] else ""
+    return f"{len(numbers)} ({'lines' if numbers[1:] else 'line'} {', '.join(shown)}{rest})"
 
 
 def _decode_trace_file(text: str) -> Iterator["Frame"]:

@@ -1,11 +1,14 @@
 """Cuts a capture into frames, and has its protocol's decoder explain each."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from importlib import import_module
 
+from chargecard.diagnose.decode import toollogs
 from chargecard.diagnose.decode.family import Decoder, Direction, Frame
-from chargecard.diagnose.decode.hextext import Line, read_lines
+from chargecard.diagnose.decode.hextext import Line, plain_lines, read_lines, without_row_numbers
 from chargecard.errors import UsageError
 from dcp_protocol.trace import TraceEvent
 
@@ -28,19 +31,33 @@ _DRIVERS = {
 }
 _WINDOW = 4096
 _MOST_WRAPPED_LINES = 20
+_SAMPLE_LINES = 500
 
 
-def decode_text(text: str, protocol: str, direction: Direction | None = None) -> Iterator[Frame]:
+def decode_text(
+    text: str,
+    protocol: str,
+    direction: Direction | None = None,
+    *,
+    skipped: Callable[[int], None] | None = None,
+) -> Iterator[Frame]:
     """Explain pasted hex. `direction` applies to what has no Tx or Rx mark.
 
-    Text that is not hex raises `UsageError` here, before any frame is produced.
+    Text that is not hex raises `UsageError` here, before any frame is produced. By then `skipped`
+    has been given the number of each line that is not blank, and from which no byte was taken.
     """
-    decoder = _decoder(protocol)
-    lines = list(read_lines(text))
-    if not any(line.data for line in lines):
+    decoder, plain = _decoder(protocol), plain_lines(text)
+    if protocol in _UNFRAMED and toollogs.is_tool_log(plain):
+        lines = list((toollogs.read_atrs if protocol == "atr" else toollogs.read_apdus)(plain))
+    else:
+        lines = _read_hex(text, without_row_numbers(plain), protocol, direction)
+    used = {line.number + n for line in lines if line.data for n in range(line.more + 1)}
+    if not used:
         raise UsageError("no hex bytes found; give text such as 02 00 02 31 11 20 03")
-    cut = _by_line if protocol in _UNFRAMED else _by_length
-    return (_explain(decoder, frame) for frame in cut(decoder, lines, direction))
+    for number, line in enumerate(plain, 1):
+        if skipped and number not in used and line.strip():
+            skipped(number)
+    return _frames(decoder, protocol, lines, direction)
 
 
 def decode_trace(events: Iterable[TraceEvent], driver: str) -> list[Frame]:
@@ -63,6 +80,69 @@ def _decoder(protocol: str) -> Decoder:
         raise UsageError(f"protocol {protocol!r} is unknown; use one of {', '.join(PROTOCOLS)}")
     decoder: Decoder = import_module(f"{__package__}.{_MODULES[protocol]}").decoder(protocol)
     return decoder
+
+
+def _frames(
+    decoder: Decoder, protocol: str, lines: list[Line], direction: Direction | None
+) -> Iterator[Frame]:
+    cut = _by_line if protocol in _UNFRAMED else _by_length
+    return (_explain(decoder, frame) for frame in cut(decoder, lines, direction))
+
+
+def _read_hex(
+    text: str, unnumbered: str | None, protocol: str, direction: Direction | None
+) -> list[Line]:
+    """Row 10 looks like the byte 10, so the reading that gives the better frames is taken."""
+
+    def read(source: str) -> list[Line]:
+        return _without_other_hex(_decoder(protocol), list(read_lines(source, mixed=True)))
+
+    def validity(lines: list[Line]) -> Counter[bool]:
+        sample = _frames(_decoder(protocol), protocol, lines[:_SAMPLE_LINES], direction)
+        return Counter(frame.valid for frame in sample)
+
+    if unnumbered is None:
+        return read(text)
+    rows = read(unnumbered)
+    tally = validity(rows)
+    try:
+        whole = read(text)
+    except UsageError:
+        if not tally[True]:
+            raise
+        return rows
+    other = validity(whole)
+    better = (-tally[False], tally[True]) > (-other[False], other[True])
+    return rows if tally[True] and better else whole
+
+
+def _without_other_hex(decoder: Decoder, lines: list[Line]) -> list[Line]:
+    """Drop the bytes under each label that never has a frame, as in `card 8600000000000001`."""
+    labelled: dict[str, list[Line]] = {}
+    for line in lines:
+        labelled.setdefault(line.label, []).append(line)
+    others = {
+        label for label, its in labelled.items() if label and not _holds_a_frame(decoder, its)
+    }
+    if all(line.label in others for line in lines if line.data):
+        return lines  # with no frame anywhere, show what is wrong with these
+    return [
+        replace(line, data=b"", hidden=frozenset()) if line.label in others else line
+        for line in lines
+    ]
+
+
+def _holds_a_frame(decoder: Decoder, lines: list[Line]) -> bool:
+    """Bytes that are written one by one need only begin like a frame."""
+    joined = _Run(lines, None)
+    for line, start in zip(lines, joined.starts, strict=False):
+        size, sound = _probe(decoder, _Run([line], line.direction), 0)
+        if (line.spaced and (size or line.direction)) or (sound and (size > 1 or line.direction)):
+            return True
+        size, sound = _probe(decoder, joined, start)
+        if sound and size > len(line.data):
+            return True
+    return False
 
 
 def _explain(decoder: Decoder, frame: Frame) -> Frame:

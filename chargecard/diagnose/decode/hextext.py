@@ -6,8 +6,10 @@ No message quotes the text: it may hold a key.
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby, pairwise
+from typing import Self
 
 from chargecard.diagnose.decode.family import Direction
 from chargecard.errors import UsageError
@@ -32,7 +34,8 @@ _NOT_DATA = re.compile(
     re.I | re.X,
 )
 _WORD_MARK = re.compile(
-    r"(?<![a-z])(?:(txd?|send|sent)|(?:rxd?|recv|received?|noise))(?![a-z])|(发送?)|接?收", re.I
+    r"(?<![a-z])(?:(txd?|send(?:ing)?|sent)|(?:rxd?|recv|received?|noise))(?![a-z])|(发送?)|接?收",
+    re.I,
 )
 _ARROW = re.compile(r"\s*(?:([-=]*>+|→)|<+[-=]*|←)")
 _BRACKETS = re.compile(r"[\[(【]([^\[\]()【】]*)[\])】]")
@@ -40,16 +43,33 @@ _TOKEN = re.compile(r"""[^\s,;:|=<>{}\[\]()'"“”‘’\-→←◇◆□、。
 _HEX = re.compile(r"(?:[0-9a-f]{2}|\*\*)+", re.I)
 _PREFIXED = re.compile(r"(?:0x|\\x|\$)([0-9a-f]{1,2})(?=0x|\\x|\$|$)|^([0-9a-f]{2})h$", re.I)
 _LABEL = re.compile(r"[a-f]*[^\da-f*$\\].*", re.I)
+_ROW_NUMBER = re.compile(
+    r"^\s*(\d{1,7})(?:[.:)]?\s+|[,;|、])(?=.*\b(?:0x)?(?:[0-9a-f]{2})+\b)", re.I
+)
+_LONG_HEX = re.compile(r"[0-9a-f]{6}", re.I)
+_FEW_BYTES = 3  # fewer than these in a row, among words, may be numbers in a sentence
 
 
 @dataclass(frozen=True, slots=True)
 class Line:
-    """`direction` is the line's own mark. `hidden` are the offsets of `**`, which read as 00."""
+    """`direction` is the line's own mark. `hidden` are the offsets of `**`, which read as 00.
+
+    `label` has the words round bytes that may be something else, such as a card's number.
+    `spaced` says that they are written one by one. `more` counts further lines that hold them.
+    """
 
     number: int
     direction: Direction | None
     data: bytes = field(repr=False)
     hidden: frozenset[int]
+    more: int = 0
+    label: str = field(default="", repr=False)
+    spaced: bool = True
+
+    @classmethod
+    def of(cls, number: int, direction: Direction | None, digits: str, more: int = 0) -> Self:
+        hidden = frozenset(match.start() // 2 for match in re.finditer(r"\*\*", digits))
+        return cls(number, direction, bytes.fromhex(digits.replace("*", "0")), hidden, more)
 
 
 def to_text(raw: bytes) -> str:
@@ -71,17 +91,38 @@ def to_text(raw: bytes) -> str:
     return re.sub(rb"(?<![\x80-\xff])\xa0", b" ", raw).decode("gb18030", "replace")
 
 
-def read_lines(text: str) -> Iterator[Line]:
-    """The lines that hold bytes or a mark. Titles, labels, remarks and times are left out."""
-    plain = unicodedata.normalize("NFKC", re.sub(r"\x1b\[[\d;]*m|\x1a", "", text))
-    for number, line in enumerate(plain.splitlines(), 1):
+def plain_lines(text: str) -> list[str]:
+    """Without a terminal's colours, and with full-width characters made plain."""
+    return unicodedata.normalize("NFKC", re.sub(r"\x1b\[[\d;]*m|\x1a", "", text)).splitlines()
+
+
+def read_lines(text: str, *, mixed: bool = False) -> Iterator[Line]:
+    """The lines that hold bytes or a mark. Titles, labels, remarks and times are left out.
+
+    A `mixed` log may hold any sentence. Bytes that will be sent to a card are never read so.
+    """
+    for number, line in enumerate(plain_lines(text), 1):
         dump = _DUMP.match(line)
         line = dump[1] or dump[2] if dump else _NOT_DATA.sub(" ", _COMMENT.sub("", line))
         for direction, part in _marked_parts(line):
-            digits = _digits(part, number)
-            if digits or direction:
-                hidden = frozenset(match.start() // 2 for match in re.finditer(r"\*\*", digits))
-                yield Line(number, direction, bytes.fromhex(digits.replace("*", "0")), hidden)
+            tokens = _TOKEN.findall(part)
+            items, label = _among_words(tokens, number) if mixed else (_digits(tokens, number), "")
+            if items or direction:
+                read = Line.of(number, direction, "".join(items))
+                yield replace(read, label=label, spaced=len(items) > 1) if label else read
+
+
+def without_row_numbers(lines: Sequence[str]) -> str | None:
+    """The text without its first column, if that counts upwards. It might still be bytes."""
+    matches = [match for match in map(_ROW_NUMBER.match, lines) if match]
+    numbers = [int(match[1]) for match in matches]
+    if all(re.fullmatch(r"\s*(?:\d\d)+ ", match[0]) for match in matches):  # written as bytes are
+        rises = sum(0 < before == after - 1 for before, after in pairwise(numbers))
+    else:
+        rises = sum(before < after for before, after in pairwise(numbers))
+    if numbers != [1] and not 0 < rises >= 0.8 * (len(numbers) - 1):
+        return None
+    return "\n".join(_ROW_NUMBER.sub("", line) for line in lines)
 
 
 def _marked_parts(line: str) -> Iterator[tuple[Direction | None, str]]:
@@ -121,23 +162,60 @@ def _as_hex(token: str) -> str:
     return digits if _HEX.fullmatch(digits) else ""
 
 
-def _digits(text: str, number: int) -> str:
-    tokens = _TOKEN.findall(text)
+def _digits(tokens: list[str], number: int) -> list[str]:
     digits = [_as_hex(token) for token in tokens]
     found = [at for at, value in enumerate(digits) if value]
     words = sum(map(_is_word, tokens))
-    if words and _is_word(tokens[0]) and (not found or words - 1 > len(found) < 3):
-        return ""  # prose, perhaps with a number in it
+    if words and _is_word(tokens[0]) and (not found or words - 1 > len(found) < _FEW_BYTES):
+        return []  # prose, perhaps with a number in it
     first, last = (found[0], found[-1]) if found else (0, -1)
     for at, token in enumerate(tokens):
         if not digits[at] and (first < at < last or not _is_word(token)):
-            odd = re.fullmatch(r"(?:0x)?[0-9a-f]+", token, re.I)
-            cause = "has an odd number of hex digits" if odd else "is not hex"
-            raise UsageError(
-                f"line {number}: item {at + 1} {cause}; write two digits for each byte, "
-                "and put # before remarks"
-            )
-    return "".join(digits)
+            raise _mistyped(tokens, at, number)
+    return [digits[at] for at in found]
+
+
+def _among_words(tokens: list[str], number: int) -> tuple[list[str], str]:
+    """A line's bytes, and their label. A sentence has none, and a mistyped byte is an error."""
+    digits = [_as_hex(token) for token in tokens]
+    if all(digits):
+        return digits, ""
+    # Between bytes, two letters such as zz are a slip of the hand, and no word.
+    found = [at for at, value in enumerate(digits) if value]
+    words = {
+        at
+        for at, token in enumerate(tokens)
+        if not digits[at]
+        and _is_word(token)
+        and (len(token) > 2 or not token.isascii() or not (found and found[0] < at < found[-1]))
+    }
+    groups = groupby(range(len(tokens)), words.__contains__)
+    runs = [list(run) for is_word, run in groups if not is_word]
+    if not runs:
+        return [], ""
+    run = max(runs, key=lambda each: sum(len(digits[at]) for at in each))
+    items = [digits[at] for at in run if digits[at]]
+    wrong = [at for at in run if not digits[at]]
+    if sum(len(value) for value in digits[run[-1] + 1 :]) > 2:
+        wrong.append(run[-1] + 1)  # the word stands among bytes
+    if sum(len(value) == 2 for value in digits[: run[0]]) >= _FEW_BYTES:
+        wrong.append(run[0] - 1)
+    if not wrong:
+        labelled = run[0] > 0 or (len(items) == 1 and tokens[-1].upper() != "OK")
+        return items, " ".join(tokens[at] for at in sorted(words)) if labelled else ""
+    meant_as_hex = not words and (items or any(map(_LONG_HEX.search, tokens)))
+    if len(items) < _FEW_BYTES and not meant_as_hex:
+        return [], ""
+    raise _mistyped(tokens, min(wrong), number)
+
+
+def _mistyped(tokens: list[str], at: int, number: int) -> UsageError:
+    odd = re.fullmatch(r"(?:0x)?[0-9a-f]+", tokens[at], re.I)
+    cause = "has an odd number of hex digits" if odd else "is not hex"
+    return UsageError(
+        f"line {number}: item {at + 1} {cause}; write two digits for each byte, "
+        "and put # before remarks"
+    )
 
 
 def _is_word(token: str) -> bool:
