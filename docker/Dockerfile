@@ -3,11 +3,21 @@
 FROM python:3.11-slim-bookworm AS build
 # Extras in pip's form, such as [postgres].
 ARG EXTRAS=""
+# cffi has no wheel for 32-bit ARM, and pyscard none for Linux.
+RUN apt-get update \
+ && apt-get install -y --no-install-recommends gcc libc6-dev libffi-dev libpcsclite-dev pkg-config swig
 COPY . /src
+# pip goes by the kernel's name for the machine, which is aarch64 when a 64-bit host builds for armhf.
 RUN python -m venv /opt/chargecard \
- && /opt/chargecard/bin/pip install --no-cache-dir --disable-pip-version-check "/src${EXTRAS}"
+ && $([ "$(dpkg --print-architecture)/$(uname -m)" != armhf/aarch64 ] || echo linux32) \
+    /opt/chargecard/bin/pip install --no-cache-dir --disable-pip-version-check \
+    --constraint /src/constraints.txt "/src${EXTRAS}"
 
 FROM python:3.11-slim-bookworm
+# For [postgres] on 32-bit ARM, and for [pcsc].
+RUN apt-get update \
+ && apt-get install -y --no-install-recommends libpq5 libpcsclite1 \
+ && rm -rf /var/lib/apt/lists/*
 # A new named volume takes its owner from the folder that it covers.
 RUN groupadd --gid 10001 chargecard \
  && useradd --uid 10001 --gid 10001 --home-dir /var/lib/chargecard --shell /usr/sbin/nologin chargecard \

@@ -91,6 +91,8 @@ class _Handler(BaseHTTPRequestHandler):
             raise UsageError("the body must be one JSON object")
         if isinstance(body.get("fields"), dict) and "keys" in body["fields"]:
             raise UsageError("fields.keys: cards made here use the test keys; leave it out")
+        if "self" in body:  # an older pydantic takes it for its own wrapper's
+            raise UsageError("self: there is no such field; leave it out")
         return self.server.actions[self.path](**body)
 
     def _read_body(self) -> bytes:
