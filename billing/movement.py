@@ -74,7 +74,14 @@ class Movement:
     def view(self) -> dict[str, Any]:
         """What the command line shows. It leaves out the evidence."""
         after = format_money(self.balance_after)
-        return self._shown() | {"balance_after": after, "started_at": iso_time(self.started_ms)}
+        paid_for = self.action in (Action.ISSUE, Action.TOP_UP, Action.REVERSAL)
+        return self._shown() | {
+            "balance_after": after,
+            "started_at": iso_time(self.started_ms),
+            "means": self.evidence.get("means", "cash") if paid_for else None,
+            "shares": self.evidence.get("shares", []),
+            "reason": self.evidence.get("reason"),
+        }
 
     def _shown(self) -> dict[str, Any]:
         return {

@@ -133,6 +133,11 @@ class Session:
         """What the debit takes: the amount, or the other pile's amount that this collects."""
         return Decimal(self.evidence.get("collects_amount", self.amount))
 
+    @property
+    def disputed(self) -> Decimal:
+        """The part of `debited` that nothing proves. The books know if it has been resolved."""
+        return ZERO if DOUBTED_DEBIT.isdisjoint(self.flags) else self.debited
+
     def changed(
         self,
         state: State | None = None,
@@ -180,7 +185,9 @@ class Session:
             "amount": format_money(self.amount),
             "debited": format_money(self.debited),
             "overrun": format_money(self.overrun),
-            "refund_due": format_money(self.refund_due),
+            # Released piles stored a refund even for a debit that was only presumed.
+            "refund_due": format_money(ZERO if self.disputed else self.refund_due),
+            "disputed": format_money(self.disputed),
             "balance_before": _optional_money(self.balance_before),
             "balance_after": _optional_money(self.balance_after),
             "tac": self.tac,

@@ -209,6 +209,11 @@ class CardSettings(Section):
         return self.accept is None or scheme in self.accept
 
 
+class DeskSettings(Section):
+    max_top_up: Money | None = None
+    confirm_above: Money = Decimal(1000)
+
+
 class Settings(Section):
     reader: ReaderSettings
     tariff: TariffSettings
@@ -217,6 +222,7 @@ class Settings(Section):
     api: ApiSettings
     cards: CardSettings
     fleet: FleetSettings | None = None
+    desk: DeskSettings = DeskSettings()
 
     @property
     def value_slot(self) -> int:

@@ -51,6 +51,12 @@ class Fact(NamedTuple):
     balance_before: Decimal | None = None
     reason: str | None = None
 
+    @property
+    def amount(self) -> Decimal:
+        """What was billed, paid or moved."""
+        amounts = self.amounts.values()
+        return abs(sum(amounts, ZERO)) or max(amounts, default=ZERO)
+
 
 _RUNNING = (State.LOCKING, State.CHARGING, State.STOPPING)
 _MEANS = {Means.CASH: Account.TILL, Means.TRANSFER: Account.BANK}
@@ -151,7 +157,7 @@ def _movement(body: Body) -> Iterator[Fact]:
         reason=_text(evidence.get("reason", "")) or None,
     )
     if action is Action.UNLOCK:
-        about = _text(evidence.get("collects") or body["session"] or "") or None
+        about = None if "collects" in evidence else _text(body["session"] or "") or None
         yield fact(_lock(card, evidence["lock"]), amounts={Account.TAKEN: amount}, about=about)
     elif action in (Action.ISSUE, Action.TOP_UP):
         yield fact(key, amounts={till: amount, Account.LOADED: -amount})

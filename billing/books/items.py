@@ -4,7 +4,7 @@ After each fact the item works out where its money stands, and posts the differe
 that is told twice posts once, and a correction is a new posting on the day that it is told.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
@@ -69,27 +69,35 @@ class Item:
     @property
     def is_locked(self) -> bool:
         """Whether the card may still carry this item's lock, and so may yet pay the bill."""
-        return is_lock(self.origin.fact.item) and not self._done(*_PAYMENTS)
+        paid = any(each.fact.event in _PAYMENTS for each in self.counted())
+        return is_lock(self.origin.fact.item) and not paid
 
     def balance(self, *accounts: Account) -> Decimal:
         return total(self.balances, *accounts)
 
     def pending(self) -> list[Told]:
-        """What a desk has begun, and not finished."""
-        return [each for each in self._latest.values() if each.fact.state is Outcome.PENDING]
+        """What a desk has begun, and nobody has finished or resolved."""
+        begun = (each for each in self._latest.values() if each.fact.state is Outcome.PENDING)
+        return [each for each in begun if each.fact.record not in self._verdicts]
 
     def disputes(self) -> list[Told]:
-        return [each for each in self.counted() if self._moved(each.fact) is None]
+        return [each for each in self.counted() if self.moved(each.fact) is None]
 
-    def counted(self) -> Iterator[Told]:
+    def counted(self) -> list[Told]:
         """The facts that stand. Of those that tell how the bill was paid, only the best do."""
-        payments = []
+        others: list[Told] = []
+        payments: list[Told] = []
         for told in self._latest.values():
-            if told.fact.event in _PAYMENTS and told.fact.state is Outcome.DONE:
-                payments.append(told)
-            elif told.fact.state is Outcome.DONE:
-                yield told
-        yield from self._best(payments) if len(payments) > 1 else payments
+            fact = told.fact
+            if fact.state is Outcome.DONE or (
+                fact.state is Outcome.PENDING and self._verdicts.get(fact.record)
+            ):
+                (payments if fact.event in _PAYMENTS else others).append(told)
+        return others + (self._best(payments) if len(payments) > 1 else payments)
+
+    def moved(self, fact: Fact) -> bool | None:
+        """Whether a fact that stands has changed its card. None while that is disputed."""
+        return self._verdicts.get(fact.record) if fact.doubted else True
 
     def _best(self, payments: list[Told]) -> list[Told]:
         """A card takes one debit for one lock, however many ledgers claim it."""
@@ -98,15 +106,8 @@ class Item:
         return own or [min(payments, key=self._rank)]
 
     def _rank(self, told: Told) -> tuple[bool, bool, bool, bool]:
-        fact, moved = told.fact, self._moved(told.fact)
+        fact, moved = told.fact, self.moved(told.fact)
         return moved is False, fact.event is Event.PAID_ELSEWHERE, fact.doubted, moved is None
-
-    def _moved(self, fact: Fact) -> bool | None:
-        return self._verdicts.get(fact.record) if fact.doubted else True
-
-    def _done(self, *events: Event) -> list[Told]:
-        known = self._latest.values()
-        return [t for t in known if t.fact.event in events and t.fact.state is Outcome.DONE]
 
     def _take(self, told: Told) -> None:
         fact, proof = told.fact, told
@@ -116,8 +117,8 @@ class Item:
         self._latest[key] = told
         if fact.event is Event.RESOLVE and fact.state is Outcome.DONE:
             self._verdicts[fact.about] = fact.moved
-            doubts = (each for each in self._latest.values() if each.fact.doubted)
-            proof = next((each for each in doubts if each.fact.record == fact.about), told)
+            about = [each for each in self._latest.values() if each.fact.record == fact.about]
+            proof = next((each for each in about if each.fact.event is not Event.CHARGE), told)
         before, self.balances = self.balances, self._standing()
         change = dict(self.balances)
         for account, amount in before.items():
@@ -147,7 +148,7 @@ class Item:
         return sums
 
     def _as_believed(self, fact: Fact) -> Amounts:
-        moved = self._moved(fact)
+        moved = self.moved(fact)
         if moved:
             return fact.amounts
         if moved is None:

@@ -11,14 +11,19 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Select, Text, func, literal_column, select
 
+from billing.adjustment import Adjustment
 from billing.books.dating import LEAP_MS, Ahead, Calendar, Close
 from billing.books.facts import Fact, read_facts
 from billing.books.items import Item, Told
 from billing.books.spool import sorted_on_disk
+from billing.errors import InputError
 from billing.ledger.chain import to_json
 from billing.ledger.database import Database
-from billing.ledger.records import UNREADABLE
+from billing.ledger.names import cards_named
+from billing.ledger.records import UNREADABLE, check_time, checked_movement, parse_body
 from billing.ledger.schema import entries, sessions
+from billing.ledger.store import Ledger
+from billing.movement import Movement
 from billing.tables import Progress
 from billing.timeline import TRUSTED_MS
 from billing.times import DAY_MS
@@ -31,7 +36,6 @@ _ENTRIES = select(entries.c.at_ms, entries.c.pile, entries.c.seq, entries.c.kind
 _LATEST = select(
     *(sessions.c.started_ms, sessions.c.pile, sessions.c.last_seq), _SESSION, sessions.c.body
 )
-_IN_ORDER = (entries.c.pile, entries.c.seq)
 _MONEY_KINDS = ("movement", "adjustment", "receivable")
 
 
@@ -98,45 +102,56 @@ def read_items(
 
 
 def all_items(connection: Connection, progress: Progress, left_out: LeftOut) -> Iterator[Item]:
-    lengths = chain_lengths(connection)
-    total, done, facts = sum(lengths.values()), 0, 0
+    lengths, closes = chain_lengths(connection), Closes(connection)
 
     def dated() -> Iterator[tuple[int, str, int, str, str]]:
-        nonlocal done
-        closes = Closes(connection)
         for pile in lengths:
             date = Calendar(closes.of(pile), _look_ahead(connection, pile)).date
-            for batch in _batches(connection, pile):
-                for at_ms, _, seq, kind, body in batch:
-                    yield date(seq, at_ms if isinstance(at_ms, int) else 0), pile, seq, kind, body
-                done += len(batch)
-                progress(done, 2 * total)
+            for at_ms, _, seq, kind, body in _chain(connection, pile):
+                yield date(seq, at_ms if isinstance(at_ms, int) else 0), pile, seq, kind, body
 
-    def keyed() -> Iterator[tuple[str, int, Told]]:
-        nonlocal facts
-        for told in _told(dated(), left_out):
-            facts += 1
-            yield told.fact.item, told.at_ms, told
-
-    def second_half() -> Iterator[Told]:
-        for count, told in enumerate(sorted_on_disk(keyed()), 1):
-            if count % _BATCH == 0:
-                progress(total + total * count // facts, 2 * total)
-            yield told
-
-    yield from _as_items(second_half())
-    progress(2 * total, 2 * total)
+    return _items(dated(), sum(lengths.values()), progress, left_out)
 
 
 def latest_items(
-    connection: Connection, conditions: Iterable[ColumnElement[bool]], left_out: LeftOut
+    connection: Connection,
+    conditions: Iterable[ColumnElement[bool]],
+    progress: Progress,
+    left_out: LeftOut,
 ) -> Iterator[Item]:
-    """Quicker than `all_items`, for balances only: the sessions' dates are not the books'."""
-    queries = (_LATEST.where(*conditions), of_kinds(*_MONEY_KINDS).order_by(*_IN_ORDER))
-    found = chain.from_iterable(
-        connection.execute(query.execution_options(yield_per=_BATCH)) for query in queries
-    )
-    return _as_items(sorted_on_disk((each.fact.item, 0, each) for each in _told(found, left_out)))
+    """From each session's last entry alone. That is quicker, but only the balances are right."""
+    queries = (_LATEST.where(*conditions), of_kinds(*_MONEY_KINDS))
+    counts = (select(func.count()).select_from(query.subquery()) for query in queries)
+    total = sum(connection.scalar(count) or 0 for count in counts)
+    streams = (connection.execute(query.execution_options(yield_per=_BATCH)) for query in queries)
+    return _items(chain.from_iterable(streams), total, progress, left_out)
+
+
+def card_number(ledger: Ledger, name: str) -> str:
+    """The number in the entries of the card that has this UID, serial or printed number."""
+    cards = sorted({each.card for each in cards_named(ledger, name)})
+    if name in cards or not cards or ledger.sessions(1, card=name).sessions:
+        return name
+    if len(cards) > 1:
+        raise InputError(f"{name} is a number of {' and '.join(cards)}; give one of those")
+    return cards[0]
+
+
+def desk_record(ledger: Ledger, key: str) -> tuple[str, Movement | Adjustment] | None:
+    """The desk, and its latest word on the movement or adjustment with this id."""
+    query = of_kinds("movement", "adjustment").where(naming("id", key))
+    with ledger.database.read() as connection:
+        rows = sorted(connection.execute(query), key=lambda row: -row.seq)
+    for row in rows:
+        with suppress(*UNREADABLE):
+            read_facts(row.pile, row.kind, row.body)
+            body = parse_body(row.body)
+            record = (
+                checked_movement(body) if row.kind == "movement" else Adjustment.from_dict(body)
+            )
+            check_time(record.started_ms)
+            return row.pile, record
+    return None
 
 
 def card_facts(connection: Connection, card: str, left_out: LeftOut) -> list[Told]:
@@ -173,8 +188,32 @@ def chain_lengths(connection: Connection) -> dict[str, int]:
     return lengths
 
 
-def _as_items(facts: Iterable[Told]) -> Iterator[Item]:
-    return (Item(each) for _, each in groupby(facts, lambda told: told.fact.item))
+def _items(
+    rows: Iterable[Any], total: int, progress: Progress, left_out: LeftOut
+) -> Iterator[Item]:
+    """Half of the work is to read `total` rows, and half to post their facts."""
+    facts = 0
+
+    def counted() -> Iterator[Any]:
+        for done, row in enumerate(rows, 1):
+            if done % _BATCH == 0:
+                progress(done, 2 * total)
+            yield row
+
+    def keyed() -> Iterator[tuple[str, int, Told]]:
+        nonlocal facts
+        for told in _told(counted(), left_out):
+            facts += 1
+            yield told.fact.item, told.at_ms, told
+
+    done = 0
+    by_item = groupby(sorted_on_disk(keyed()), lambda told: told.fact.item)
+    for count, (_, same) in enumerate(by_item, 1):
+        done += len(of_item := list(same))
+        if count % _BATCH == 0:
+            progress(total + total * done // facts, 2 * total)
+        yield Item(of_item)
+    progress(2 * total, 2 * total)
 
 
 def _told(rows: Iterable[Any], left_out: LeftOut) -> Iterator[Told]:
@@ -191,11 +230,11 @@ def _told(rows: Iterable[Any], left_out: LeftOut) -> Iterator[Told]:
         previous = facts
 
 
-def _batches(connection: Connection, pile: str) -> Iterator[Any]:
+def _chain(connection: Connection, pile: str) -> Iterator[Any]:
     query = _ENTRIES.where(entries.c.pile == pile).order_by(entries.c.seq).limit(_BATCH)
     after = 0
     while rows := connection.execute(query.where(entries.c.seq > after)).all():
-        yield rows
+        yield from rows
         if not isinstance(rows[-1].seq, int):
             return  # only a damaged file gives this
         after = rows[-1].seq

@@ -11,7 +11,7 @@ from billing.ledger import verify_rules as rules
 from billing.ledger.chain import Entry
 from billing.ledger.schema import tariffs
 from billing.ledger.verify_report import Check, Finding, Report
-from billing.movement import Movement, Outcome
+from billing.movement import Action, Movement, Outcome
 from billing.session import Session
 from billing.tariff import Tariff, parse_tariff
 
@@ -130,6 +130,6 @@ class Audit:
 
 def _lacks_tac(record: Session | Movement) -> bool:
     if isinstance(record, Movement):
-        return "raw_balance" in record.evidence
+        return "factors" in record.evidence and record.action is not Action.UNLOCK
     by_sam = "terminal_seq" in record.evidence and "unlocked_online" not in record.flags
     return by_sam and bool(record.debited)

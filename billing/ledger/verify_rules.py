@@ -70,7 +70,8 @@ def _settlement(session: Session) -> Iterator[str]:
         due = ZERO
     if session.debited != due:
         yield f"is settled with {session.debited} debited, where {due} was due"
-    if session.refund_due != refund:
+    # A disputed debit leaves no refund due, though released piles stored one.
+    if session.refund_due not in (refund, ZERO if session.disputed else refund):
         yield f"has a refund due of {session.refund_due}, where {refund} was left over"
 
 
@@ -104,6 +105,8 @@ def movement_counters(movement: Movement) -> Iterator[str]:
         yield f"online counter {evidence['online_seq']} of card {movement.card}"
     if movement.action is Action.UNLOCK:
         yield _debit_counter(movement.card, evidence["lock"])
+    elif "offline_seq" in evidence:  # a purse's reversal is a purchase
+        yield _debit_counter(movement.card, evidence)
     elif "counter" in evidence:
         yield f"record {evidence['counter']} of card {movement.card}"
 

@@ -96,6 +96,7 @@ class Session(Answer):
     flags: list[str]
     lines: list[BillLine]
     unbilled: list[Unbilled] = []
+    disputed: Decimal = Decimal(0)
 
 
 class SessionPage(Answer):

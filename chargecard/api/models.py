@@ -206,6 +206,7 @@ class SessionAnswer(BaseModel):
     debited: str = Field(description="What this pile took from the card.")
     overrun: str = Field(description="The part of the bill beyond the funds. Nobody is charged it.")
     refund_due: str
+    disputed: str = Field(description="The part of `debited` that nothing proves.")
     balance_before: str | None
     balance_after: str | None
     tac: str | None

@@ -10,7 +10,7 @@ from chargecard.cards import fields
 from chargecard.cards.errors import NotGenuine
 from chargecard.cards.keys import KeyName, Keys
 from chargecard.cards.profile import PurseProfile
-from chargecard.cards.results import LoadInitialized, UnlockInitialized
+from chargecard.cards.results import Initialized, LoadInitialized, UnlockInitialized
 
 
 def check_mac(name: str, received: bytes, expected: bytes) -> None:
@@ -41,6 +41,15 @@ class Issuer:
         key = self._online_key("load", card.random, card.online_seq)
         deal = _deal(amount, self._profile.load_type, terminal_id)
         check_mac("MAC1", card.mac1, self._suite.mac(key, fields.money(card.raw_balance) + deal))
+        return self._suite.mac(key, deal + fields.time(when))
+
+    def grant_purchase(
+        self, card: Initialized, *, amount: int, terminal_id: bytes, terminal_seq: int, when: bytes
+    ) -> bytes:
+        """MAC1 for `Purse.purchase`, as a SAM would give it."""
+        counters = fields.counter(card.offline_seq, 2) + fields.counter(terminal_seq, 4)[2:]
+        key = self._suite.session_key(self.card_key("purchase"), card.random + counters)
+        deal = _deal(amount, self._profile.purchase_type, terminal_id)
         return self._suite.mac(key, deal + fields.time(when))
 
     def grant_unlock(

@@ -21,6 +21,7 @@ from chargecard.errors import UsageError
 
 FORMAT_VERSION = 1
 MAX_BALANCE = 0xFFFFFF
+REVERSAL = b"\xff" * 6  # in place of a terminal, it tells a reversal from a top-up
 
 _BODY = struct.Struct(">B3s8s3s3s6sI")
 _LOCKED = 0x01
@@ -122,6 +123,14 @@ class Record:
         if not 0 <= amount <= MAX_BALANCE - self.balance:
             raise CardError(f"cannot add {amount} to {self.balance}: the limit is {MAX_BALANCE}")
         return Record(self.serial, self.counter + 1, self.balance + amount, last_amount=amount)
+
+    def reverse(self, amount: int) -> "Record":
+        """Take money back at a desk."""
+        self._require(locked=False)
+        if not 0 <= amount <= self.balance:
+            raise CardError(f"cannot take {amount} from a card that holds {self.balance}")
+        balance = self.balance - amount
+        return Record(self.serial, self.counter + 1, balance, False, REVERSAL, last_amount=amount)
 
     def _require(self, *, locked: bool) -> None:
         if self.locked != locked:

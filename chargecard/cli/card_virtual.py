@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from billing.adjustment import Means
 from chargecard.cards.keys import Keys
 from chargecard.errors import UsageError
 from chargecard.issuing.desk import Receipt
@@ -25,15 +26,16 @@ def prepare_card(
     mifare: bool,
     balance: Decimal,
     serial: bytes | None,
-    key_file: Path | None,
+    keys: Keys | None,
     pin: str | None,
+    means: Means = Means.CASH,
 ) -> Callable[[Journal], Receipt]:
     """Check everything and make the card. Calling the result records it and writes the file."""
     try:
         TypeAdapter(state.CardName).validate_python(name)
     except ValidationError:
         raise UsageError("--name: use 1 to 64 letters, digits, dots and dashes") from None
-    keys = Keys.load(key_file) if key_file else builtin.TEST_KEYS
+    keys = keys or builtin.TEST_KEYS
     profile = cards.mifare if mifare else cards.purse
     given: dict[str, Any] = {
         key: value for key, value in {"serial": serial, "pin": pin}.items() if value
@@ -56,5 +58,11 @@ def prepare_card(
     number = card.number if isinstance(card, VirtualPurse) else card.uid.hex().upper()
     exists = name in saved.cards
     return lambda journal: issue_virtual(
-        journal, number, balance, profile.unit, exists=exists, save=lambda: state.save(path, after)
+        journal,
+        number,
+        balance,
+        profile.unit,
+        exists=exists,
+        save=lambda: state.save(path, after),
+        means=means,
     )

@@ -1,6 +1,7 @@
 """Options and output that commands share."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -13,3 +14,7 @@ ConfigFile = Annotated[Path, typer.Option("--config", help="The settings file.",
 def print_json(value: object) -> None:
     """Print one JSON value on one line."""
     print(json.dumps(value))
+
+
+def warn(text: str) -> None:
+    print(f"chargecard: warning: {text}", file=sys.stderr)

@@ -20,7 +20,7 @@ _COMMANDS = {
     "serve": "Run the service: the reader, the ledger and the HTTP API.",
     "sim": "Run an emulated reader, or control one that is running.",
     "reader": "Send single commands to a reader.",
-    "card": "Inspect, issue, top up and unlock cards.",
+    "card": "Inspect, issue, top up, refund and unlock cards.",
     "doctor": "Find out what is wrong with a reader, a pile or a card. Changes nothing.",
     "decode": "Explain captured frames, field by field. Keys and PINs are hidden.",
     "tariff": "Check a tariff, and price meter readings with it.",

@@ -1,11 +1,26 @@
-"""From a settings file to its ledger and its local time."""
+"""From a settings file to its ledger and its local time, and from a key file to its keys."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
+from billing.errors import InputError
+from chargecard.cli.common import warn
+from chargecard.errors import UsageError
+
 if TYPE_CHECKING:
     from billing.ledger.store import Ledger
+    from chargecard.cards.keys import Keys
     from chargecard.settings import Settings
+
+
+def read_settings(config: Path) -> "Settings":
+    from chargecard.settings import load_settings
+
+    return load_settings(config)
 
 
 def open_ledger(settings: "Settings", *, create: bool = False) -> "Ledger":
@@ -19,3 +34,20 @@ def local_zone(settings: "Settings") -> ZoneInfo:
     from billing.tariff import load_tariff
 
     return load_tariff(settings.tariff.file).zone
+
+
+@contextmanager
+def open_keys(path: Path) -> Iterator["Keys"]:
+    """Afterwards it warns of a file that others can read, where the warning is seen last."""
+    from chargecard.cards.keys import Keys
+
+    keys = Keys.load(path)
+    exposed = os.name == "posix" and path.is_file() and path.stat().st_mode & 0o044
+    try:
+        yield keys
+    except (UsageError, InputError):  # the command will be run again, and can warn then
+        exposed = False
+        raise
+    finally:
+        if exposed:
+            warn(f"other users can read the key file {path}; run chmod 600 on it")

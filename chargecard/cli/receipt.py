@@ -1,18 +1,40 @@
-"""A session or a bill as text for people."""
+"""A session, a bill or a desk's work, as text for people."""
 
 from collections.abc import Mapping
 from datetime import timedelta, tzinfo
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from billing.money import format_kwh, format_money
 from billing.times import format_time
 from chargecard.cli.display import format_table
 
 if TYPE_CHECKING:
+    from billing.adjustment import Adjustment
     from billing.metering import Usage
+    from billing.movement import Movement
     from billing.pricing import Bill
     from billing.session import Session
+
+_MOVED = {
+    "issue": "issued with",
+    "top_up": "topped up by",
+    "unlock": "unlocked for",
+    "refund": "refunded with",
+    "reversal": "gave back",
+}
+_ADJUSTED = {
+    "refund": "{amount} yuan refunded by {means}",
+    "collect": "{amount} yuan collected by {means}",
+    "write_off": "{amount} yuan written off",
+    "resolve": "{amount} yuan is taken to have {verdict}",
+}
+_FLAGS = {
+    "presumed": "The card no longer shows whether this reached it, so the books call it disputed.",
+    "proof_lost": "The card's log shows this, but its proof had been overwritten.",
+    "tac_wrong": "The card's TAC is wrong; check the tac key.",
+    "mac3_wrong": "The card's MAC3 is wrong; inspect the card.",
+}
 
 
 def format_bill(bill: "Bill") -> str:
@@ -61,13 +83,56 @@ def format_receipt(session: "Session", zone: tzinfo) -> str:
         "Beyond the funds, not charged": view["overrun"] if session.overrun else None,
         "Amount" if session.bill else "Amount so far": view["amount"],
         "Debited": view["debited"],
-        "Refund due": view["refund_due"] if session.refund_due else None,
+        "Disputed": view["disputed"] if session.disputed else None,
+        "Refund due": view["refund_due"] if Decimal(view["refund_due"]) else None,
         "Balance before": view["balance_before"],
         "Balance after": view["balance_after"],
         "TAC": session.tac,
     }
     bill = [format_bill(session.bill)] if session.bill else []
     return "\n\n".join([_facts(heading, "<<"), *bill, _facts(payment, "<>")])
+
+
+def describe_movement(movement: "Movement") -> str:
+    """What the desk says as soon as it is done."""
+    done = (
+        f"Card {movement.card} {_MOVED[movement.action]} {format_money(movement.amount)},"
+        f" leaving {format_money(movement.balance_after)} yuan. Movement {movement.id}"
+        + (f", session {movement.session}." if movement.session else ".")
+    )
+    return "\n".join([done, *(_FLAGS[flag] for flag in movement.flags)])
+
+
+def describe_adjustment(adjustment: "Adjustment") -> str:
+    verdict = "moved" if adjustment.moved else "stayed where it was"
+    done = _ADJUSTED[adjustment.action].format(**adjustment.view(), verdict=verdict)
+    return f"Card {adjustment.card}: {done}. Adjustment {adjustment.id}."
+
+
+def format_desk_receipt(view: Mapping[str, Any], started_ms: int, zone: tzinfo) -> str:
+    """A movement's or an adjustment's view, with its `pile`."""
+    heading = {
+        "Receipt": view["id"],
+        "Desk": view["pile"],
+        "Card": view["card"],
+        "Action": view["action"].replace("_", "-"),
+        "State": view["state"],
+        "Time": format_time(started_ms, zone),
+        "Paid by": view.get("means"),
+        "Money moved": {True: "yes", False: "no", None: None}[view.get("moved")],
+        "Session": view.get("session"),
+        "Reason": view.get("reason"),
+        "Flags": ", ".join(view.get("flags", ())) or None,
+    }
+    shares = [(f"For {share['record']}", share["amount"]) for share in view["shares"]]
+    payment = {
+        "Amount": view["amount"],
+        "Balance before": view.get("balance_before"),
+        "Balance after": view.get("balance_after") if view["state"] == "done" else None,
+        "TAC": view.get("tac"),
+    }
+    parts = (_facts(heading, "<<"), format_table(shares, "<>"), _facts(payment, "<>"))
+    return "\n\n".join(filter(None, parts))
 
 
 def _facts(facts: Mapping[str, object], align: str) -> str:

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Protocol
 
+from billing.adjustment import Means, Remedy
 from billing.errors import LedgerError
 from billing.money import format_money
 from billing.movement import Action, Movement, Outcome
-from billing.session import iso_time
+from billing.session import ZERO, iso_time
 from chargecard.cards.errors import CardError, MalformedAnswer, StatusError
 from chargecard.cards.keys import Keys
 from chargecard.cards.profile import MifareProfile, PurseProfile
 from chargecard.cards.purse import Purse
 from chargecard.errors import Failure
-from chargecard.issuing.journal import Declined, Journal
+from chargecard.issuing.adjusting import drop_intent
+from chargecard.issuing.journal import Declined, Due, Journal
 from chargecard.issuing.purse import Pin, PurseAtDesk
 from chargecard.issuing.stored_value import ValueCardAtDesk
 from chargecard.readers.contract import (
@@ -35,11 +37,22 @@ _AGAIN = "present the card and run the same command again, which moves no money 
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """`amount` is None only for an unlock, which then takes what the ledger says."""
+    """Without `amount`, an unlock, a refund or a reversal moves what the ledger says."""
 
     action: Action
     amount: Decimal | None
     serial: bytes | None = None
+    record: str | None = None  # the one session to refund, or the top-up to reverse
+    means: Means = Means.CASH  # how an issue or a top-up is paid for
+    reason: str | None = None
+
+    def is_met_by(self, done: Movement) -> bool:
+        shares = done.evidence.get("shares", ())
+        return (
+            done.action is self.action
+            and self.amount in (None, done.amount)
+            and all(self.record in (None, share["record"]) for share in shares)
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,9 +66,11 @@ class CardAtDesk(Protocol):
 
     number: str
 
-    def issue(self, balance: Decimal, serial: bytes | None) -> Movement: ...
+    def issue(self, due: Due, serial: bytes | None) -> Movement: ...
 
-    def top_up(self, amount: Decimal) -> Movement: ...
+    def load(self, action: Action, due: Due) -> Movement: ...
+
+    def reverse(self, due: Due) -> Movement: ...
 
     def unlock(self, amount: Decimal | None) -> Movement: ...
 
@@ -142,11 +157,19 @@ def carry_out(card: CardAtDesk, journal: Journal, request: Request) -> Movement:
         return movement
     if request.action is Action.UNLOCK:
         return card.unlock(request.amount)
-    assert request.amount is not None
+    if request.action is Action.REVERSAL:
+        share, means = journal.items.to_reverse(card.number, request.amount, request.record)
+        return card.reverse(Due(share.amount, shares=(share,), means=means, reason=request.reason))
     journal.require_not_blocked(card.number)
+    if request.action is Action.REFUND:
+        drop_intent(journal, card.number)
+        shares = journal.items.to_pay(card.number, Remedy.REFUND, request.amount, request.record)
+        return card.load(request.action, Due(sum((s.amount for s in shares), ZERO), shares=shares))
+    assert request.amount is not None
+    due = Due(request.amount, means=request.means)
     if request.action is Action.ISSUE:
-        return card.issue(request.amount, request.serial)
-    return card.top_up(request.amount)
+        return card.issue(due, request.serial)
+    return card.load(request.action, due)
 
 
 def receipt_for(
@@ -154,7 +177,7 @@ def receipt_for(
 ) -> Receipt:
     """`inherited` is the card's unshown movement from before this run."""
     earlier = inherited is not None and inherited.id == movement.id
-    if movement.action is request.action and request.amount in (None, movement.amount):
+    if request.is_met_by(movement):
         return Receipt(movement, earlier)
     journal.shown(movement)
     raise Declined(

@@ -11,6 +11,8 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
+from billing.adjustment import Means, Share
+from billing.books.reading import chain_lengths
 from billing.ledger.names import all_names
 from billing.ledger.store import Ledger
 from billing.ledger.transaction import Transaction
@@ -21,20 +23,30 @@ from billing.session import Scheme, Session, State
 from billing.tariff import Tariff
 from chargecard.cards import fields
 from chargecard.clock import Clock
-from chargecard.errors import Failure, UsageError
-
-
-class Declined(Failure):
-    """The desk will not do this with this card, and another try would change nothing."""
+from chargecard.errors import UsageError
+from chargecard.issuing.open_items import Declined as Declined
+from chargecard.issuing.open_items import OpenItems
 
 
 @dataclass(frozen=True, slots=True)
 class Due:
-    """What an unlock takes. `collects` names a session that another pile keeps."""
+    """What a movement moves, and what for."""
 
     amount: Decimal
     session: str | None = None
-    collects: str | None = None
+    collects: str | None = None  # an unlock's session, where another pile keeps it
+    shares: tuple[Share, ...] = ()  # the items that a refund pays, or a reversal undoes
+    means: Means = Means.CASH
+    reason: str | None = None
+
+    def evidence(self) -> dict[str, Any]:
+        told = {
+            "collects": self.collects,
+            "shares": [share.to_dict() for share in self.shares],
+            "means": self.means is not Means.CASH and self.means.value,
+            "reason": self.reason,
+        }
+        return {name: value for name, value in told.items() if value}
 
 
 class Journal:
@@ -44,14 +56,16 @@ class Journal:
         tariff: Tariff,
         clock: Clock,
         random: Callable[[int], bytes] = os.urandom,
+        fleet_url: str | None = None,
     ) -> None:
         self.ledger = ledger
+        self.items = OpenItems(ledger, clock.wall_ms, fleet_url)
+        self.now_ms = clock.wall_ms
         self._tariff = tariff
-        self._clock = clock
         self._random = random
 
     def now(self) -> datetime:
-        return datetime.fromtimestamp(self._clock.wall_ms() // 1000, self._tariff.zone)
+        return datetime.fromtimestamp(self.now_ms() // 1000, self._tariff.zone)
 
     def card_time(self) -> bytes:
         return fields.encode_time(self.now())
@@ -73,7 +87,7 @@ class Journal:
         return bool(session and session.debited)
 
     def require_not_blocked(self, card: str) -> None:
-        now_ms = self._clock.wall_ms()
+        now_ms = self.now_ms()
         rows = (row for name in all_names(self.ledger, card) for row in self.ledger.listed(name))
         if "blocked" in standing(rows, now_ms):
             raise Declined(f"card {card} is blocked; take it off the blocked list first")
@@ -102,7 +116,7 @@ class Journal:
             )
         if session.pile == self.ledger.pile:
             return Due(session.owed, session.id)
-        return Due(session.owed, self._new_id("S"), session.evidence.get("collects", session.id))
+        return Due(session.owed, self.new_id("S"), session.evidence.get("collects", session.id))
 
     def begin(
         self,
@@ -114,22 +128,26 @@ class Journal:
         evidence: dict[str, Any],
     ) -> Movement:
         """Store the intent. The card may be changed once this has returned."""
-        if due.collects:
-            evidence = evidence | {"collects": due.collects}
         movement = Movement(
-            id=self._new_id("M"),
+            id=self.new_id("M"),
             card=card,
             action=action,
             state=Outcome.PENDING,
-            started_ms=self._clock.wall_ms(),
+            started_ms=self.now_ms(),
             unit=unit,
             amount=due.amount,
             balance_before=balance_units * unit,
             session=due.session,
-            evidence=evidence,
+            evidence=evidence | due.evidence(),
         )
         with self.ledger.write() as transaction:
             self._save(transaction, movement)
+        if due.shares:
+            try:
+                self.items.confirm(card, movement.id, action, due.shares)
+            except Exception:
+                self.void(movement)
+                raise
         return movement
 
     def done(self, movement: Movement, tac: bytes = b"", flag: str | None = None) -> Movement:
@@ -147,18 +165,32 @@ class Journal:
     def void(self, movement: Movement) -> None:
         with self.ledger.write() as transaction:
             self._save(transaction, replace(movement, state=Outcome.VOID))
+        self._announce(movement)
 
     def shown(self, movement: Movement) -> None:
         """From now on, the same request is a new one."""
         with self.ledger.write() as transaction:
             _keep(transaction, movement, shown=True)
+        self._announce(movement)
+
+    def new_id(self, letter: str) -> str:
+        return letter + self._random(8).hex().upper()
+
+    def terminal_seq(self) -> int:
+        """A number for a purchase at this desk, which has no SAM to count them."""
+        with self.ledger.database.read() as connection:
+            return chain_lengths(connection).get(self.ledger.pile, 0) + 1
+
+    def _announce(self, movement: Movement) -> None:
+        if "shares" in movement.evidence:
+            self.items.announce()
 
     def _save(self, transaction: Transaction, movement: Movement) -> None:
-        transaction.append("movement", movement.to_dict(), self._clock.wall_ms())
+        transaction.append("movement", movement.to_dict(), self.now_ms())
         _keep(transaction, movement, shown=movement.state is Outcome.VOID)
 
     def _close_session(self, transaction: Transaction, movement: Movement, key: str) -> None:
-        now_ms = self._clock.wall_ms()
+        now_ms = self.now_ms()
         # The transaction holds the write lock, so the service cannot move the session on now.
         session = self.ledger.session(key) or self._collection(transaction, movement, key)
         if not session.is_open:  # the pile has seen the released card already
@@ -178,7 +210,7 @@ class Journal:
 
     def _collection(self, transaction: Transaction, movement: Movement, key: str) -> Session:
         """Another pile's session is that pile's to close. This one says that it was paid here."""
-        now_ms, evidence = self._clock.wall_ms(), movement.evidence
+        now_ms, evidence = self.now_ms(), movement.evidence
         tariff = self._tariff.in_force(now_ms)
         debt = {"collects": evidence["collects"], "collects_amount": format_money(movement.amount)}
         session = Session(
@@ -200,9 +232,6 @@ class Journal:
         transaction.save_session(session, now_ms)
         return session
 
-    def _new_id(self, letter: str) -> str:
-        return letter + self._random(8).hex().upper()
-
 
 def to_units(amount: Decimal, unit: Decimal) -> int:
     if amount % unit:
@@ -215,6 +244,18 @@ def require_covered(due: Due, balance: Decimal) -> None:
         raise Declined(
             f"the card holds {format_money(balance)}, so it cannot pay {format_money(due.amount)}"
         )
+
+
+def require_unspent(card: str, due: Due, balance: Decimal) -> None:
+    if due.amount > balance:
+        raise Declined(
+            f"card {card} holds only {format_money(balance)} of the {format_money(due.amount)},"
+            " so that cannot be reversed; give --amount to take back what is left"
+        )
+
+
+def still_locked(card: str) -> Declined:
+    return Declined(f"card {card} is locked; settle it at its pile, or unlock it")
 
 
 def rolled_back(card: str) -> Declined:

@@ -1,7 +1,6 @@
-"""Loads and online unlocks of a purse."""
+"""Loads, reversals and online unlocks of a purse."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -17,10 +16,12 @@ from chargecard.issuing.journal import (
     Due,
     Journal,
     require_covered,
+    require_unspent,
     rolled_back,
+    still_locked,
     to_units,
 )
-from chargecard.issuing.tacs import load_tac
+from chargecard.issuing.tacs import movement_tac, movement_type
 
 
 class Pin:
@@ -72,28 +73,54 @@ class PurseAtDesk:
             key = self._issuer.card_key("authentication")
             purse.external_authenticate(profile.suite.cryptogram(key, purse.challenge()))
 
-    def issue(self, balance: Decimal, serial: bytes | None) -> Movement:
+    def issue(self, due: Due, serial: bytes | None) -> Movement:
         raise Declined(f"card {self.number} is a purse, which only its issuer can personalise")
 
-    def top_up(self, amount: Decimal) -> Movement:
-        journal, terminal_id = self._journal, self._terminal_id
+    def load(self, action: Action, due: Due) -> Movement:
+        journal, terminal_id, amount = self._journal, self._terminal_id, due.amount
         units = to_units(amount, self._profile.unit)
         self._issuer.card_key("tac")  # a missing key must show before the card is changed
         if journal.now().date() > self._info.expiry:
             raise Declined(f"card {self.number} expired on {self._info.expiry}; replace it")
         if _lock_of(self._lock_proof()):
-            raise Declined(f"card {self.number} is locked; settle it at its pile, or unlock it")
+            raise still_locked(self.number)
         if units + self._purse.balance() > self._profile.balance_mask:
             raise Declined(f"card {self.number} cannot hold {amount} more; give a smaller amount")
         self._present_pin()
         card, when = self._purse.init_load(units, terminal_id), journal.card_time()
         mac2 = self._issuer.grant_load(card, amount=units, terminal_id=terminal_id, when=when)
-        evidence = self._evidence(card.online_seq, when)
+        evidence = self._evidence(when, online_seq=card.online_seq)
         evidence |= {"raw_balance": card.raw_balance, "mac2": mac2.hex().upper()}
-        movement = journal.begin(
-            self.number, Action.TOP_UP, self._profile.unit, Due(amount), card.balance, evidence
+        unit = self._profile.unit
+        movement = journal.begin(self.number, action, unit, due, card.balance, evidence)
+        return self._proven(movement, self._purse.load(when=when, mac2=mac2))
+
+    def reverse(self, due: Due) -> Movement:
+        """A purse cannot undo a load, so the desk makes an ordinary purchase."""
+        journal, unit, terminal_id = self._journal, self._profile.unit, self._terminal_id
+        units = to_units(due.amount, unit)
+        self._issuer.card_key("tac")
+        if _lock_of(self._lock_proof()):
+            raise still_locked(self.number)
+        require_unspent(self.number, due, self._purse.balance() * unit)
+        try:
+            card = self._purse.init_purchase(units, terminal_id)
+        except StatusError as error:
+            raise self._no_purchase(error) from None
+        when, seq = journal.card_time(), journal.terminal_seq()
+        mac1 = self._issuer.grant_purchase(
+            card, amount=units, terminal_id=terminal_id, terminal_seq=seq, when=when
         )
-        return self._loaded(movement, self._purse.load(when=when, mac2=mac2))
+        evidence = self._evidence(when, offline_seq=card.offline_seq, terminal_seq=seq)
+        movement = journal.begin(self.number, Action.REVERSAL, unit, due, card.balance, evidence)
+        try:
+            tac = self._purse.purchase(terminal_seq=seq, when=when, mac1=mac1).tac
+        except StatusError as error:
+            # A refusal can follow a write. If it did not, a wrong key must not be tried again.
+            if done := self.resolve(movement):
+                return done
+            raise self._no_purchase(error) from None
+        return self._proven(movement, tac)
 
     def unlock(self, amount: Decimal | None) -> Movement:
         journal, unit = self._journal, self._profile.unit
@@ -106,7 +133,7 @@ class PurseAtDesk:
         deal: dict[str, Any] = {"amount": units, "terminal_id": self._terminal_id, "when": when}
         mac2 = self._issuer.grant_unlock(card, **deal)
         require_covered(due, card.balance * unit)
-        evidence = self._evidence(card.online_seq, when) | {"lock": lock}
+        evidence = self._evidence(when, online_seq=card.online_seq) | {"lock": lock}
         movement = journal.begin(self.number, Action.UNLOCK, unit, due, card.balance, evidence)
         mac3 = self._purse.unlock(amount=units, when=when, mac2=mac2)
         right = mac3 == self._issuer.unlock_mac3(card, **deal)
@@ -115,9 +142,9 @@ class PurseAtDesk:
     def resolve(self, movement: Movement) -> Movement | None:
         """Store what the card says of a pending movement. None if it never reached the card."""
         proof = self._lock_proof()
-        if movement.action is Action.TOP_UP:
+        if movement.action is not Action.UNLOCK:
             if tac := self._proven_tac(movement):
-                return self._loaded(movement, tac)
+                return self._proven(movement, tac)
         elif proof and self._is_own(movement, proof):
             return self._journal.done(movement)
         elif self._journal.paid_at_pile(movement) or (
@@ -125,7 +152,10 @@ class PurseAtDesk:
         ):
             self._journal.void(movement)  # still locked, or released by someone else
             return None
-        reached = self._reached(movement, locked=_lock_of(proof) is not None)
+        if movement.action is Action.REVERSAL:
+            reached = self._purchased(movement, proof)
+        else:
+            reached = self._reached(movement, locked=_lock_of(proof) is not None)
         if reached is False:
             self._journal.void(movement)
             return None
@@ -133,11 +163,33 @@ class PurseAtDesk:
 
     def _proven_tac(self, movement: Movement) -> bytes | None:
         # The card finds a proof by its counter alone, so it may be of another desk's load.
-        proof = self._purse.load_proof(movement.evidence["online_seq"])
+        evidence = movement.evidence
+        if movement.action.loads:
+            proof = self._purse.load_proof(evidence["online_seq"])
+        else:
+            proof = self._purse.purchase_proof(evidence["offline_seq"])
         if proof is None:
             return None
-        same_mac2 = proof.mac2 == bytes.fromhex(movement.evidence["mac2"])
-        return proof.tac if same_mac2 or proof.tac == load_tac(self._issuer, movement) else None
+        same_mac2 = proof.mac2.hex().upper() == evidence.get("mac2")
+        return proof.tac if same_mac2 or proof.tac == movement_tac(self._issuer, movement) else None
+
+    def _purchased(self, movement: Movement, proof: LockProof | None) -> bool | None:
+        """`_reached`, for a reversal."""
+        if proof and _lock_of(proof):
+            seq = proof.offline_seq
+        else:
+            seq = self._purse.init_purchase(0, self._terminal_id).offline_seq
+        before = movement.evidence["offline_seq"]
+        if seq < before:
+            raise rolled_back(self.number)
+        if seq == before:
+            return False
+        log = self._log()
+        if any(self._is_own(movement, entry) for entry in log):
+            return True
+        offline = (self._profile.purchase_type, self._profile.debit_type)
+        earlier = (entry.type in offline and entry.seq <= before + 1 for entry in log)
+        return False if any(earlier) else None
 
     def _reached(self, movement: Movement, *, locked: bool) -> bool | None:
         """By the counter and the log. None where the card has moved on too far to tell."""
@@ -151,30 +203,40 @@ class PurseAtDesk:
             raise rolled_back(self.number)
         if seq == before:
             return False
-        log: list[LogEntry] = []
-        with suppress(StatusError):
-            log = self._purse.log()
+        log = self._log()
         if any(self._is_own(movement, entry) for entry in log):
             return True
         online = (self._profile.load_type, self._profile.unlock_type)
         return False if sum(entry.type in online for entry in log) >= seq - before else None
 
     def _is_own(self, movement: Movement, record: LockProof | LogEntry) -> bool:
-        load = movement.action is Action.TOP_UP
         return (
-            record.type == (self._profile.load_type if load else self._profile.unlock_type)
+            record.type == movement_type(self._profile, movement.action)
             and record.terminal_id == bytes.fromhex(movement.evidence["terminal_id"])
             and record.when == bytes.fromhex(movement.evidence["when"])
             and record.amount == movement.amount_units
         )
 
-    def _loaded(self, movement: Movement, tac: bytes) -> Movement:
-        right = tac == load_tac(self._issuer, movement)
+    def _log(self) -> list[LogEntry]:
+        try:
+            return self._purse.log()
+        except StatusError:
+            return []
+
+    def _no_purchase(self, error: StatusError) -> Declined:
+        return Declined(
+            f"card {self.number} refuses a purchase ({error.status:04X}), the only way to take a"
+            " top-up back from a purse; check the purchase key, or else block the card and issue"
+            " another. No money was moved"
+        )
+
+    def _proven(self, movement: Movement, tac: bytes) -> Movement:
+        right = tac == movement_tac(self._issuer, movement)
         return self._journal.done(movement, tac, None if right else "tac_wrong")
 
-    def _evidence(self, online_seq: int, when: bytes) -> dict[str, Any]:
+    def _evidence(self, when: bytes, **counters: int) -> dict[str, Any]:
         named = {"terminal_id": self._terminal_id, "when": when, "factors": self._factors}
-        return {"online_seq": online_seq} | {key: raw.hex().upper() for key, raw in named.items()}
+        return counters | {key: raw.hex().upper() for key, raw in named.items()}
 
     def _present_pin(self) -> None:
         if not self._profile.needs_pin:  # else the card has it already

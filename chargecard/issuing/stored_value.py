@@ -1,4 +1,4 @@
-"""Issuing, topping up and unlocking a Mifare stored-value card."""
+"""Issuing, loading, reversing and unlocking a Mifare stored-value card."""
 
 from collections.abc import Callable
 from decimal import Decimal
@@ -8,14 +8,16 @@ from billing.money import format_money
 from billing.movement import Action, Movement
 from chargecard.cards.errors import CannotIssue, NoRecord
 from chargecard.cards.keys import Keys
-from chargecard.cards.mifare import MAX_BALANCE, Record, SoftwareKeys, ValueCard
+from chargecard.cards.mifare import MAX_BALANCE, REVERSAL, Record, SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
 from chargecard.issuing.journal import (
     Declined,
     Due,
     Journal,
     require_covered,
+    require_unspent,
     rolled_back,
+    still_locked,
     to_units,
 )
 from chargecard.readers.contract import AuthenticationFailed, CardGone, Reader
@@ -48,10 +50,10 @@ class ValueCardAtDesk:
         self._keys = keys
         self._profile = profile
 
-    def issue(self, balance: Decimal, serial: bytes | None) -> Movement:
+    def issue(self, due: Due, serial: bytes | None) -> Movement:
         journal, unit = self._journal, self._profile.unit
         serial = serial or bytes.fromhex(f"{int.from_bytes(self._uid) % 10**16:016}")
-        units = self._fitting(balance, 0)
+        units = self._fitting(due.amount, 0)
         begun: list[Movement] = []
 
         def begin() -> None:
@@ -61,7 +63,7 @@ class ValueCardAtDesk:
             if torn := journal.unshown(self.number):
                 journal.void(torn)
             evidence = {"counter": 0, "serial": serial.hex().upper()}
-            begun.append(journal.begin(self.number, Action.ISSUE, unit, Due(balance), 0, evidence))
+            begun.append(journal.begin(self.number, Action.ISSUE, unit, due, 0, evidence))
 
         card = self._card(_Announced(self._reader, begin))
         card.issue(
@@ -71,12 +73,20 @@ class ValueCardAtDesk:
             raise CannotIssue(f"the card is already issued, as number {serial.hex().upper()}")
         return self._confirm(begun[0], Record(serial, 0, units))
 
-    def top_up(self, amount: Decimal) -> Movement:
+    def load(self, action: Action, due: Due) -> Movement:
         record = self._current()
         if record.locked:
-            raise Declined(f"card {self.number} is locked; settle it at its pile, or unlock it")
-        after = record.top_up(self._fitting(amount, record.balance))
-        return self._write(Action.TOP_UP, Due(amount), record, after, {})
+            raise still_locked(self.number)
+        after = record.top_up(self._fitting(due.amount, record.balance))
+        return self._write(action, due, record, after, {})
+
+    def reverse(self, due: Due) -> Movement:
+        record, unit = self._current(), self._profile.unit
+        if record.locked:
+            raise still_locked(self.number)
+        require_unspent(self.number, due, record.balance * unit)
+        after = record.reverse(to_units(due.amount, unit))
+        return self._write(Action.REVERSAL, due, record, after, {})
 
     def unlock(self, amount: Decimal | None) -> Movement:
         record, unit = self._current(), self._profile.unit
@@ -181,6 +191,8 @@ def _reached(movement: Movement, record: Record) -> bool | None:
     elif any(record.when):  # a debit, after its lock
         before = record.balance + record.last_amount
         history += [(True, before), (False, before)]
+    elif record.terminal_id == REVERSAL:
+        history.append((False, record.balance + record.last_amount))
     else:  # a top-up
         history.append((False, record.balance - record.last_amount))
     if writes_since >= len(history):

@@ -2,11 +2,29 @@
 
 from collections.abc import Callable
 
-from billing.movement import Movement
+from billing.movement import Action, Movement
 from billing.session import Scheme, Session
 from chargecard.cards.issuer import Issuer
 from chargecard.cards.keys import Keys
 from chargecard.cards.profile import PurseProfile
+
+
+def movement_type(profile: PurseProfile, action: Action) -> int:
+    """The transaction type under which a purse logs it."""
+    if action.loads:
+        return profile.load_type
+    return profile.unlock_type if action is Action.UNLOCK else profile.purchase_type
+
+
+def movement_tac(issuer: Issuer, movement: Movement) -> bytes:
+    if movement.action.loads:
+        return load_tac(issuer, movement)
+    return issuer.purchase_tac(
+        amount=movement.amount_units,
+        terminal_id=bytes.fromhex(movement.evidence["terminal_id"]),
+        terminal_seq=movement.evidence["terminal_seq"],
+        when=bytes.fromhex(movement.evidence["when"]),
+    )
 
 
 def load_tac(issuer: Issuer, movement: Movement) -> bytes:
@@ -26,8 +44,9 @@ def expected_tacs(keys: Keys, profile: PurseProfile) -> Callable[[Session | Move
 
     def expected(record: Session | Movement) -> str:
         issuer = Issuer(keys, profile, bytes.fromhex(record.evidence["factors"]))
-        tac = load_tac(issuer, record) if isinstance(record, Movement) else _paid(issuer, record)
-        return tac.hex().upper()
+        if isinstance(record, Movement):
+            return movement_tac(issuer, record).hex().upper()
+        return _paid(issuer, record).hex().upper()
 
     return expected
 

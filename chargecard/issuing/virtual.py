@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from decimal import Decimal
 
+from billing.adjustment import Means
 from billing.movement import Action, Movement, Outcome
 from chargecard.issuing.desk import Receipt, Request, receipt_for
 from chargecard.issuing.journal import Declined, Due, Journal
@@ -16,6 +17,7 @@ def issue_virtual(
     *,
     exists: bool,
     save: Callable[[], None],
+    means: Means = Means.CASH,
 ) -> Receipt:
     """`save` writes the file whole or not at all, so the card's being there is the proof."""
     inherited = journal.unshown(number)
@@ -30,7 +32,8 @@ def issue_virtual(
     if movement is None:
         if exists or journal.knows(number) or journal.unshown(number):
             raise Declined(f"card {number} is already issued; choose another name")
-        movement = journal.begin(number, Action.ISSUE, unit, Due(balance), 0, {"virtual": True})
+        due = Due(balance, means=means)
+        movement = journal.begin(number, Action.ISSUE, unit, due, 0, {"virtual": True})
         save()
         movement = journal.done(movement)
     return receipt_for(movement, inherited, Request(Action.ISSUE, balance), journal)

@@ -110,7 +110,7 @@ def test_an_export_that_fails_midway_leaves_the_old_file(ledger, tmp_path):
     assert not list(tmp_path.glob(".*"))
 
 
-@pytest.mark.parametrize("name", ["ledger.db", "ledger.db-wal", "pile.toml", "no/a.csv", "a.xlsx"])
+@pytest.mark.parametrize("name", ["ledger.db", "ledger.db-wal", "pile.toml", "no/a.csv", "a.xls"])
 def test_an_export_refuses_a_wrong_output(ledger, tmp_path, name):
     assert refusal(ledger("export", "-o", tmp_path / name))
     assert ledger("show", "s1").status == 0

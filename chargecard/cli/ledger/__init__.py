@@ -2,7 +2,7 @@
 
 import typer
 
-from chargecard.cli.ledger import backup, browse, central, reports, restore, sync, verify
+from chargecard.cli.ledger import backup, books, browse, central, reports, restore, sync, verify
 
 app = typer.Typer(
     help="Read, export, verify, back up and sync the record of sessions.", no_args_is_help=True
@@ -11,6 +11,11 @@ app.command("list")(browse.list_sessions)
 app.command()(browse.show)
 app.command()(reports.export)
 app.command()(reports.totals)
+app.command()(books.books)
+app.command()(books.journal)
+app.command()(books.statement)
+app.command()(books.outstanding)
+app.command()(books.settlement)
 app.command()(verify.verify)
 app.command()(backup.backup)
 app.command()(restore.restore)

@@ -10,8 +10,8 @@ from billing.money import format_kwh, format_money, quoted
 from billing.times import format_time
 from chargecard.cli.common import AsJson, ConfigFile, print_json
 from chargecard.cli.display import format_table
-from chargecard.cli.opening import open_ledger
-from chargecard.cli.receipt import format_receipt
+from chargecard.cli.opening import local_zone, open_ledger, read_settings
+from chargecard.cli.receipt import format_desk_receipt, format_receipt
 from chargecard.errors import UsageError
 
 if TYPE_CHECKING:
@@ -30,10 +30,9 @@ def list_sessions(
 ) -> None:
     """List sessions, newest first."""
     from billing.ledger.names import all_names
-    from chargecard.settings import load_settings
 
     card = None if card is None else parse_card_id(card)
-    with open_ledger(load_settings(config)) as ledger:
+    with open_ledger(read_settings(config)) as ledger:
         names = None if card is None else all_names(ledger, card)
         page = ledger.sessions(limit, before, card=names, state=_state(state))
         if as_json:
@@ -59,22 +58,31 @@ def list_sessions(
 
 
 def show(
-    session_id: Annotated[str, typer.Argument(metavar="ID", help="As `ledger list` prints it.")],
+    session_id: Annotated[
+        str, typer.Argument(metavar="ID", help="A session's, or on a desk's receipt.")
+    ],
     config: ConfigFile,
     as_json: AsJson = False,
 ) -> None:
-    """Print a session's receipt."""
-    from chargecard.settings import load_settings
+    """Print the receipt of a session, or of what a desk has done."""
+    from billing.books.reading import desk_record
 
-    with open_ledger(load_settings(config)) as ledger:
-        # An id copied from an exported sheet may have an apostrophe in front.
-        session = ledger.session(session_id.strip().removeprefix("'"))
-        if session is None:
-            raise UsageError(f"there is no session {quoted(session_id)}; see ledger list")
-        if as_json:
-            print_json(session.view())
+    # An id copied from an exported sheet may have an apostrophe in front.
+    key, settings = session_id.strip().removeprefix("'"), read_settings(config)
+    with open_ledger(settings) as ledger:
+        if session := ledger.session(key):
+            view = session.view()
+            text = format_receipt(session, ledger.tariff(session.tariff).zone)
+        elif found := desk_record(ledger, key.upper()):
+            pile, record = found
+            view = record.view() | {"pile": pile}
+            text = format_desk_receipt(view, record.started_ms, local_zone(settings))
         else:
-            print(format_receipt(session, ledger.tariff(session.tariff).zone))
+            raise UsageError(f"there is no session {quoted(session_id)}, nor such a desk's receipt")
+    if as_json:
+        print_json(view)
+    else:
+        print(text)
 
 
 def _state(written: str | None) -> "State | None":

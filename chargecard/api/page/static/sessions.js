@@ -72,6 +72,7 @@ export function drawReceipt(session) {
       [say("overrun"), unlessZero(session.overrun)],
       [say(session.ended_at ? "amount" : "amountSoFar"), el("b.total", yuan(session.amount))],
       [say("debited"), yuan(session.debited)],
+      [say("disputed"), unlessZero(session.disputed)],
       [say("refundDue"), unlessZero(session.refund_due)],
       [say("balanceBefore"), yuan(session.balance_before)],
       [say("balanceAfter"), yuan(session.balance_after)],

@@ -104,6 +104,7 @@ const PHRASES = {
   delivered: ["Energy", "电量"],
   overrun: ["Beyond the funds, not charged", "超出余额（不收取）"],
   debited: ["Debited", "已扣款"],
+  disputed: ["Disputed", "争议金额"],
   refundDue: ["Refund due", "应退款"],
   balanceBefore: ["Balance before", "充电前余额"],
   balanceAfter: ["Balance after", "充电后余额"],
