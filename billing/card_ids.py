@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from enum import StrEnum
 
 from billing.errors import InputError
 from billing.money import quoted
@@ -12,6 +13,7 @@ SERIAL_DIGITS, PRINTED_DIGITS = 20, 16  # a purse's serial, and the end of it th
 _DIGITS = (8, 14, 16, 20)
 # ISO 14443-3 keeps the 4-byte UIDs that begin with 08 for cards that draw a new one each time.
 _NO_NAME = re.compile(r"08.{6}|0*")
+_DECIMAL_DIGITS = 10
 _HEX = re.compile(r"[0-9A-F]+")
 _SEPARATORS = re.compile(r"[\s:-]+")
 _SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+E[+-]?|E[+-])[0-9]+")
@@ -19,10 +21,20 @@ _SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+E[+-]?|E[+-])[0-9]+")
 _TEXT_GUARD = re.compile(r"=\"(.*)\"|'(.*)")
 
 
-def parse_card_id(text: str) -> str:
-    """Accept any letter case, `0x`, and colons, hyphens or spaces between whole bytes."""
+class ByteOrder(StrEnum):
+    """How a decimal number was made from a UID: with its first byte the highest, or the lowest."""
+
+    BIG = "big"
+    LITTLE = "little"
+
+
+def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
+    """Accept any letter case, `0x`, and colons, hyphens or spaces between whole bytes.
+
+    With `decimal`, a number of up to ten digits is a 4-byte UID in decimal.
+    """
     card = text.upper()
-    if len(card) in _DIGITS and _HEX.fullmatch(card) and text.isascii():
+    if len(card) in _DIGITS and _HEX.fullmatch(card) and text.isascii() and not decimal:
         return card
     card = unicodedata.normalize("NFKC", text).strip().upper()
     if guarded := _TEXT_GUARD.fullmatch(card):
@@ -36,6 +48,18 @@ def parse_card_id(text: str) -> str:
     card = "".join(groups)
     if not _HEX.fullmatch(card):
         raise InputError(f"{quoted(text)} is not a card number; give hex digits, such as 0A00B001")
+    if decimal and len(card) <= _DECIMAL_DIGITS:
+        if len(groups) > 1 or "X" in text.upper() or not card.isdigit():
+            raise InputError(f"card number {quoted(text)} is not decimal; leave out --decimal")
+        return _from_decimal(card, decimal)
+    if card.isdigit() and 8 < len(card) <= _DECIMAL_DIGITS:
+        choices = (
+            f"--decimal {order} makes it {_from_decimal(card, order)}" for order in ByteOrder
+        )
+        raise InputError(
+            f"card number {quoted(text)} looks decimal, not hex; in chargecard lists, "
+            f"{', and '.join(choices)}; see which is the UID with chargecard card inspect"
+        )
     if len(card) not in _DIGITS:
         raise InputError(
             f"card number {quoted(text)} has {len(card)} digits, not 8, 14, 16 or 20; if a "
@@ -44,6 +68,15 @@ def parse_card_id(text: str) -> str:
     if any(len(group) % 2 for group in groups):
         raise InputError(f"card number {quoted(text)} splits a byte; write two digits for each")
     return card
+
+
+def _from_decimal(digits: str, order: ByteOrder) -> str:
+    if int(digits) >> 32:
+        raise InputError(
+            f"card number {quoted(digits)} looks decimal, but is too large for --decimal to make a "
+            "4-byte UID of it; give the UID in hex"
+        )
+    return int(digits).to_bytes(4, order.value).hex().upper()
 
 
 def card_names(uid: str, serial: str | None) -> tuple[str, ...]:

@@ -10,8 +10,9 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from billing.card_ids import parse_card_id
+from billing.card_ids import ByteOrder, parse_card_id
 from billing.errors import InputError
+from billing.guards import MISSING, unguard
 from billing.money import format_money, parse_money, quoted
 from billing.tables import Layout
 from billing.textfiles import naming
@@ -57,9 +58,9 @@ _LIST_NAMES = {
 }
 _NOTES = ("reason", "note", "remark")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_EMPTY = ("", "null", r"\n")  # as databases export a missing value: NULL, and \N
-_NEVER = (*_EMPTY, "never", "永久", "长期")
-_NO_LIMIT = (*_EMPTY, "unlimited", "不限")
+_NEVER = (*MISSING, "never", "永久", "长期")
+_LATEST_MS = 253_402_128_000_000  # 9999-12-30 in UTC, which every zone can still show
+_NO_LIMIT = (*MISSING, "unlimited", "不限")
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,20 +110,29 @@ class ListRow(NamedTuple):
         }
 
 
-def parse_row(cells: dict[str, str], name: ListName | None, zone: ZoneInfo) -> ListRow:
+def parse_row(
+    cells: dict[str, str], name: ListName | None, zone: ZoneInfo, decimal: ByteOrder | None = None
+) -> ListRow:
     """A row from its cells. `name` is the list that the whole file is for, if one was given."""
-    card = parse_card_id(cells["card"])
+    card = parse_card_id(cells["card"], decimal)
     if name and len(cells) == 1:
         return ListRow(card, name.value)
+    notes = (unguard(cells[column]) for column in _NOTES if column in cells)
     listed = _list_name(cells.get("list", ""), name)
     return ListRow(
         card,
         listed,
-        _text(cells.get("group", ""), "group", MAX_GROUP),
+        parse_group(unguard(cells.get("group", ""))),
         _expiry_ms(cells.get("expires", ""), zone),
-        _text("; ".join(filter(None, map(cells.get, _NOTES))), "note", MAX_NOTE),
+        _text("; ".join(filter(None, notes)), "note", MAX_NOTE),
         _credit(cells.get("credit", "")) if listed == ListName.ALLOWED else None,
     )
+
+
+@lru_cache(maxsize=4096)
+def parse_group(written: str) -> str | None:
+    """Groups are compared, so one that is typed in full-width letters must be the same group."""
+    return _text(unicodedata.normalize("NFKC", written), "group", MAX_GROUP)
 
 
 def _list_name(written: str, given: ListName | None) -> str:
@@ -140,7 +150,9 @@ def _list_name(written: str, given: ListName | None) -> str:
 
 @lru_cache(maxsize=4096)
 def _expiry_ms(written: str, zone: ZoneInfo) -> int | None:
-    return None if written.casefold() in _NEVER else parse_time(written, zone, end_of_day=True)
+    if written.casefold() in _NEVER:
+        return None
+    return min(parse_time(written, zone, end_of_day=True), _LATEST_MS)
 
 
 @lru_cache(maxsize=4096)

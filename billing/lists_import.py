@@ -7,17 +7,19 @@ differ, in key order.
 
 import sqlite3
 import tempfile
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, text
 
+from billing.card_ids import ByteOrder
 from billing.errors import InputError, LedgerError
 from billing.ledger.store import Ledger
-from billing.lists import LAYOUT, ListName, parse_row
+from billing.lists import LAYOUT, ListName, ListRow, parse_row
 from billing.lists_store import COLUMNS, LOCAL, ON_CONFLICT
 from billing.tables import Progress, open_table
 
@@ -67,6 +69,8 @@ def import_file(
     zone: ZoneInfo,
     *,
     replace: bool = False,
+    sheet: str | None = None,
+    decimal: ByteOrder | None = None,
     progress: Progress | None = None,
 ) -> Imported:
     """Add the file's rows. With `replace`, they become all the local rows of the list `name`."""
@@ -79,7 +83,8 @@ def import_file(
             tempfile.TemporaryDirectory(dir=beside, prefix=".lists-") as folder,
             closing(sqlite3.connect(scratch_path := Path(folder, "scratch.db"))) as scratch,
         ):
-            imported = _stage(scratch, path, name, zone, progress)
+            parse = partial(parse_row, name=name, zone=zone, decimal=decimal)
+            imported = _stage(scratch, path, sheet, parse, progress)
             replaced = {"replaced": name.value if name and replace else None}
             if ledger.database.path:
                 _keep_differences(scratch, ledger.database.path, replaced)
@@ -96,19 +101,18 @@ def import_file(
 def _stage(
     scratch: sqlite3.Connection,
     path: Path,
-    name: ListName | None,
-    zone: ZoneInfo,
+    sheet: str | None,
+    parse: Callable[[dict[str, str]], ListRow],
     progress: Progress | None,
 ) -> Imported:
     scratch.executescript(
         f"PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF; CREATE TABLE file_rows (line, {COLUMNS})"
     )
-    with open_table(path, LAYOUT) as table:
-        parsed = table.rows(lambda cells: parse_row(cells, name, zone), progress)
-        values = ((line, *row) for line, row in islice(parsed, MAX_ROWS + 1))
+    with open_table(path, LAYOUT, sheet) as table:
+        if table.is_longer_than(MAX_ROWS):
+            raise InputError(f"{path} has more than {MAX_ROWS:,} rows; import it in parts")
+        values = ((line, *row) for line, row in table.rows(parse, progress))
         rows = scratch.executemany("INSERT INTO file_rows VALUES (?,?,?,?,?,?,?)", values).rowcount
-    if rows > MAX_ROWS:
-        raise InputError(f"{path} has more than {MAX_ROWS:,} rows; import it in parts")
     if rows < 1:
         raise InputError(f"{path} holds no cards; give one card number on each row")
     scratch.execute(_SORT)

@@ -16,6 +16,7 @@ from billing.times import parse_time
 _LAYOUT = Layout(
     headings={
         "time": "time|timestamp|datetime|readingtime|(日期|采集|抄表|记录|读数)?时间戳?|时刻",
+        "date": "(reading)?date|(采集|抄表|记录|读数)?日期",
         "meter": "(meter(reading|value)?|reading|(电能?表|表计)?(读数|示数|示值)|电表|表底|表码"
         "|(累计|总)电[量能])(k?wh|千?瓦时|度)?|(energy|电量|电能)?(k?wh|千?瓦时)",
         "elapsed": "elapseds(econds)?",
@@ -26,6 +27,7 @@ _LAYOUT = Layout(
     max_bytes=64 << 20,
 )
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>[,. '’])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d+)?")
+_HAS_YEAR = re.compile(r"\d{4}[-/.年]|\d{8}")
 _ONE_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -35,9 +37,9 @@ class _Reading(NamedTuple):
     monotonic_ms: int
 
 
-def measure_file(path: Path, tariff: Tariff, rules: MeterRules) -> Usage:
+def measure_file(path: Path, tariff: Tariff, rules: MeterRules, sheet: str | None = None) -> Usage:
     """The usage of one session whose readings are the rows of `time,meter_wh`."""
-    with open_table(path, _LAYOUT) as table:
+    with open_table(path, _LAYOUT, sheet) as table:
         rows = table.rows(lambda cells: _reading(cells, table, tariff))
         _, last = next(rows, (0, None))
         if last is None:
@@ -56,7 +58,7 @@ def measure_file(path: Path, tariff: Tariff, rules: MeterRules) -> Usage:
 
 
 def _reading(cells: dict[str, str], table: Table, tariff: Tariff) -> _Reading:
-    at_ms = parse_time(cells["time"], tariff.zone)
+    at_ms = parse_time(_moment(cells), tariff.zone)
     monotonic_ms = at_ms
     if "elapsed" in cells:
         monotonic_ms = int(_number(cells["elapsed"], table.delimiter) * 1000)
@@ -67,6 +69,13 @@ def _reading(cells: dict[str, str], table: Table, tariff: Tariff) -> _Reading:
     elif not heading.endswith(("wh", "瓦时")) and meter * 10 % 1:
         raise InputError(f"{meter} may be Wh or kWh; head the column meter_wh or meter_kwh")
     return _Reading(at_ms, parse_wh(meter), monotonic_ms)
+
+
+def _moment(cells: dict[str, str]) -> str:
+    """The date may have a column of its own. A spreadsheet may have given that a midnight."""
+    if not cells.get("date") or not cells["time"] or _HAS_YEAR.match(cells["time"]):
+        return cells["time"]
+    return f"{re.sub(r'[ T]0?0:00(:00)?$', '', cells['date'])} {cells['time']}"
 
 
 def _number(written: str, delimiter: str) -> Decimal:

@@ -1,23 +1,28 @@
-"""Streams a table as people save it: any delimiter, a title, blank rows, columns in any order."""
+"""Streams a table as people save it: text or .xlsx, a title, blank rows, columns in any order."""
 
 import csv
+import io
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TextIO, TypeVar
+from typing import TYPE_CHECKING, TextIO, TypeVar
 
 from billing.errors import InputError
 from billing.money import quoted
-from billing.textfiles import open_text
+from billing.textfiles import OLD_WORKBOOK_MARK, ZIP_MARK, open_bytes, open_text
+
+if TYPE_CHECKING:
+    from billing.workbooks import Workbook
 
 T = TypeVar("T")
 Progress = Callable[[int, int], None]  # work done, and work in all
 
-_DELIMITERS = ",;\t|，；"
 _MAX_LINE = 1 << 16
 _HEADER_WITHIN_LINES = 50
 
@@ -35,6 +40,8 @@ class Layout:
 
 
 class Table:
+    _DELIMITERS = ",;\t|，；"
+
     def __init__(self, path: Path, file: TextIO, layout: Layout) -> None:
         self._path, self._file, self._layout = path, file, layout
         self._header_line, self.delimiter, header = self._find_header()
@@ -56,16 +63,24 @@ class Table:
         """A column's heading, folded as `Layout.headings` sees it."""
         return next(map(_fold, self._headings_of(name)), None)
 
+    def is_longer_than(self, rows: int) -> bool:
+        """Far quicker than reading them. A file that is no sound table is left to `rows`."""
+        self._file.seek(0)
+        lines = islice(iter(partial(self._file.readline, _MAX_LINE), ""), self._header_line, None)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        with suppress(csv.Error):
+            return any(islice(filter(None, map(any, reader)), rows, None))
+        return False
+
     def rows(
         self, parse: Callable[[dict[str, str]], T], progress: Progress | None = None
     ) -> Iterator[tuple[int, T]]:
         """Each row's line number, and what `parse` makes of its trimmed cells by column name."""
-        size = self._path.stat().st_size
         wanted = [(name, index) for index, name in enumerate(self._names) if name]
         width = len(self._names)
         for count, (line, cells) in enumerate(self._records()):
             if progress and not count % 4096:
-                progress(self._file.buffer.tell(), size)
+                progress(*self._position(line))
             try:
                 if len(cells) != width:
                     cells = self._fit(cells)
@@ -75,7 +90,14 @@ class Table:
                 raise self._error(line, f"{error}{hint}") from None
             yield line, row
         if progress:
+            _, size = self._position(0)
             progress(size, size)
+
+    def _position(self, line: int) -> tuple[int, int]:
+        return self._file.buffer.tell(), self._path.stat().st_size
+
+    def _holds_data(self, cells: list[str]) -> bool:
+        return any(cells) and cells != self._header and not cells[0].startswith("# ")
 
     def _fit(self, cells: list[str]) -> list[str]:
         width = len(self._names)
@@ -96,7 +118,7 @@ class Table:
                 end = self._header_line + reader.line_num
                 if end > line and self._swallows_rows(record):
                     raise csv.Error
-                if any(cells) and cells != self._header and not cells[0].startswith("# "):
+                if self._holds_data(cells):
                     yield line, cells
                 line = end + 1
         except csv.Error:
@@ -120,7 +142,7 @@ class Table:
         best: tuple[int, str, list[str]] = (0, ",", [])
         most = 0
         for number, line in enumerate(islice(self._lines(), _HEADER_WITHIN_LINES), 1):
-            splits = {each: _split(line, each) for each in _DELIMITERS}
+            splits = {each: _split(line, each) for each in self._DELIMITERS}
             if re.match(self._layout.data, line):
                 if not most:
                     best = (0, max(splits, key=lambda each: len(splits[each])), [])
@@ -146,10 +168,77 @@ class Table:
         return InputError(f"{self._path}, row {line}: {cause}")
 
 
+class _Sheet(Table):
+    """Its header is found as a text file's is, in its first rows written out as CSV."""
+
+    _DELIMITERS = ","
+
+    def __init__(self, path: Path, book: "Workbook", name: str, layout: Layout) -> None:
+        self._book, self._name = book, name
+        super().__init__(path, io.StringIO(_head(book, name)), layout)
+
+    def is_longer_than(self, rows: int) -> bool:
+        return rows < self._book.height(self._name) and any(islice(self._records(), rows, None))
+
+    def _position(self, line: int) -> tuple[int, int]:
+        return line, max(line, self._book.height(self._name), 1)
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        from billing.workbooks import Unusable, cell_name
+
+        wanted = [column for column, name in enumerate(self._names) if name]
+        for line, cells in enumerate(self._book.rows(self._name), 1):
+            if line <= self._header_line or not self._holds_data(cells):
+                continue
+            for column in wanted:
+                if column < len(cells) and isinstance(cell := cells[column], Unusable):
+                    raise self._error(line, f"cell {cell_name(column, line)} {cell.cause}")
+            # Here no stray delimiter can have moved a cell, so one with no heading is a remark.
+            yield line, cells[: len(self._header) or None]
+
+    def _error(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self._path}, sheet {quoted(self._name)}, row {line}: {cause}")
+
+
 @contextmanager
-def open_table(path: Path, layout: Layout) -> Iterator[Table]:
-    with open_text(path, layout.max_bytes) as file:
-        yield Table(path, file, layout)
+def open_table(path: Path, layout: Layout, sheet: str | None = None) -> Iterator[Table]:
+    """`sheet` names one of a workbook's. It is needed only where several hold something."""
+    with open_bytes(path, layout.max_bytes) as file:
+        mark = file.read(len(ZIP_MARK))
+        if mark == OLD_WORKBOOK_MARK:
+            raise InputError(
+                f"{path} is an old .xls workbook, or has a password; save it as plain .xlsx or CSV"
+            )
+        if mark == ZIP_MARK:
+            from billing.workbooks import Workbook
+
+            # openpyxl warns of each feature that it leaves out, such as a drop-down list.
+            with warnings.catch_warnings(action="ignore"), Workbook(path, file) as book:
+                yield _Sheet(path, book, _choose_sheet(path, book, sheet), layout)
+            return
+    if sheet is not None:
+        raise InputError(f"{path} is no workbook; leave out --sheet")
+    with open_text(path, layout.max_bytes) as text:
+        yield Table(path, text, layout)
+
+
+def _choose_sheet(path: Path, book: "Workbook", wanted: str | None) -> str:
+    if wanted in book.sheets:
+        return wanted
+    filled = [name for name in book.sheets if any(book.rows(name))]
+    if not filled:
+        raise InputError(f"{path} is an empty workbook; check the path")
+    if wanted is None and len(filled) == 1:
+        return filled[0]
+    cause = "several sheets" if wanted is None else f"no sheet {quoted(wanted)}"
+    raise InputError(f"{path} has {cause}; pass --sheet with {' or '.join(map(quoted, filled))}")
+
+
+def _head(book: "Workbook", sheet: str) -> str:
+    head = io.StringIO()
+    for cells in islice(book.rows(sheet), _HEADER_WITHIN_LINES):
+        csv.writer(head, lineterminator="\n").writerow(" ".join(cell.split()) for cell in cells)
+    return head.getvalue()
 
 
 def _split(line: str, delimiter: str) -> list[str]:

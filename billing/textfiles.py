@@ -22,7 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ZIP_MARK, OLD_WORKBOOK_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _TOML_PLACE = re.compile(r"(.*) \(at (line \d+|end of document).*\)", re.DOTALL)
 
 
@@ -38,7 +38,7 @@ def naming(place: str) -> Iterator[None]:
 @contextmanager
 def open_text(path: Path, max_bytes: int) -> Iterator[TextIO]:
     """Open a user's file as text with its line ends made `\\n`, whatever it was saved as."""
-    with _open_bytes(path, max_bytes) as file:
+    with open_bytes(path, max_bytes) as file:
         encoding = _find_encoding(file, path)
         file.seek(0)
         with io.TextIOWrapper(file, encoding) as text:
@@ -71,7 +71,7 @@ def _toml_hint(text: str, place: str) -> str:
     return '; write key = "value", with text in quotes'
 
 
-def _open_bytes(path: Path, max_bytes: int) -> BinaryIO:
+def open_bytes(path: Path, max_bytes: int) -> BinaryIO:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -85,7 +85,7 @@ def _open_bytes(path: Path, max_bytes: int) -> BinaryIO:
 
 def _find_encoding(file: BinaryIO, path: Path) -> str:
     head = file.read(4096)
-    if head.startswith(_WORKBOOKS):
+    if head.startswith((ZIP_MARK, OLD_WORKBOOK_MARK)):
         raise InputError(f"{path} is a workbook or an archive; save it as CSV or plain text")
     for encoding in _likely_encodings(head):
         if _decodes(file, encoding):

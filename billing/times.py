@@ -18,6 +18,7 @@ _WRITTEN = re.compile(
     r" *(?P<suffix>AM|PM)? *(?P<offset>Z|UTC|[+-]\d\d(?::?\d\d)?)?)?",
     re.ASCII,
 )
+_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)(\d\d)|(?=$|[T ]))")
 _YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 
 
@@ -40,7 +41,7 @@ def parse_time(text: str, zone: tzinfo, *, end_of_day: bool = False) -> int:
     A bare date means the start of that day, or with `end_of_day` the start of the next.
     """
     written = " ".join(unicodedata.normalize("NFKC", text).upper().split())
-    match = _WRITTEN.fullmatch(written)
+    match = _WRITTEN.fullmatch(_COMPACT.sub(_spelled_out, written))
     if not match:
         cause = "does not start with the year" if _YEAR_LAST.match(written) else "is not a time"
         raise InputError(f"{quoted(text)} {cause}; write it as 2026-03-01 08:00")
@@ -63,6 +64,11 @@ def parse_time(text: str, zone: tzinfo, *, end_of_day: bool = False) -> int:
             f"{quoted(text)} {cause} in {zone}, where the clocks change; add its UTC offset"
         )
     return first
+
+
+def _spelled_out(compact: re.Match[str]) -> str:
+    """20270131, or 20270131083000 as a card has it."""
+    return compact.expand(r"\1-\2-\3 \4:\5:\6" if compact[4] else r"\1-\2-\3")
 
 
 def _iso(match: re.Match[str]) -> str:

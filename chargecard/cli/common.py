@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 ConfigFile = Annotated[Path, typer.Option("--config", help="The settings file.", metavar="FILE")]
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from billing.card_ids import parse_card_id, reversed_id
-from billing.lists import ListName, parse_row
-from chargecard.cli.common import AsJson, ConfigFile, print_json
+from billing.card_ids import ByteOrder, parse_card_id, reversed_id
+from billing.guards import literal
+from billing.lists import ListName, parse_group, parse_row
+from chargecard.cli.common import AsJson, ConfigFile, Sheet, print_json
 from chargecard.cli.display import format_table, printable, progress_bar
 from chargecard.cli.opening import local_zone, open_ledger
 from chargecard.errors import Failure, UsageError
@@ -20,16 +21,26 @@ app = typer.Typer(help="Keep the allowed, blocked and master cards.", no_args_is
 
 _LIST = typer.Option("--list", case_sensitive=False, help="Which list.")
 Card = Annotated[str, typer.Argument(help="The card's UID, serial or printed number.")]
+InDecimal = Annotated[
+    ByteOrder | None,
+    typer.Option(
+        "--decimal",
+        case_sensitive=False,
+        help="Numbers of up to ten digits are UIDs in decimal, in this byte order.",
+    ),
+]
 
 
 @app.command("import")
 def import_(
-    file: Annotated[Path, typer.Argument(help="A table of card, list, group, expires, credit.")],
+    file: Annotated[Path, typer.Argument(help="A table of cards, as CSV or .xlsx.")],
     config: ConfigFile,
     name: Annotated[ListName | None, _LIST] = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Also remove the list's cards that the file lacks.")
     ] = False,
+    sheet: Sheet = None,
+    decimal: InDecimal = None,
     as_json: AsJson = False,
 ) -> None:
     """Add every card in a file, or none if any row is wrong."""
@@ -39,7 +50,16 @@ def import_(
     settings = load_settings(config)
     zone = local_zone(settings)
     with open_ledger(settings, create=True) as ledger, progress_bar("Importing") as progress:
-        imported = import_file(ledger, file, name, zone, replace=replace, progress=progress)
+        imported = import_file(
+            ledger,
+            file,
+            name,
+            zone,
+            replace=replace,
+            sheet=sheet,
+            decimal=decimal,
+            progress=progress,
+        )
     if as_json:
         print_json(asdict(imported))
         return
@@ -63,6 +83,7 @@ def add(
         str, typer.Option(metavar="YUAN", help="The most that an allowed card may owe; 0 for none.")
     ] = "",
     note: Annotated[str, typer.Option(help="A remark for people.")] = "",
+    decimal: InDecimal = None,
     as_json: AsJson = False,
 ) -> None:
     """Put a card on a list, in place of any row that it has there."""
@@ -73,8 +94,8 @@ def add(
     zone = local_zone(settings)
     if credit and name is not ListName.ALLOWED:
         raise UsageError(f"a card on the {name} list gets no credit; leave out --credit")
-    cells = {"card": card, "group": group, "expires": expires, "credit": credit, "note": note}
-    row = parse_row(cells, name, zone)
+    cells = {"card": card, "expires": expires, "credit": credit}
+    row = parse_row(cells | {"group": literal(group), "note": literal(note)}, name, zone, decimal)
     with open_ledger(settings, create=True) as ledger, ledger.database.write() as connection:
         put_rows(connection, [row])
     if as_json:
@@ -85,13 +106,17 @@ def add(
 
 @app.command()
 def remove(
-    card: Card, name: Annotated[ListName, _LIST], config: ConfigFile, as_json: AsJson = False
+    card: Card,
+    name: Annotated[ListName, _LIST],
+    config: ConfigFile,
+    decimal: InDecimal = None,
+    as_json: AsJson = False,
 ) -> None:
     """Take a card off a list, under all its numbers."""
     from billing.lists_store import LOCAL, find_rows, remove_card
     from chargecard.settings import load_settings
 
-    card = parse_card_id(card)
+    card = parse_card_id(card, decimal)
     with open_ledger(load_settings(config)) as ledger:
         removed = remove_card(ledger, card, name)
         for row, source in find_rows(ledger, 1, card=card, list=name.value):
@@ -117,13 +142,15 @@ def show(
     name: Annotated[ListName | None, _LIST] = None,
     group: Annotated[str | None, typer.Option(help="Only this group.")] = None,
     limit: Annotated[int, typer.Option(min=1, max=10_000, help="The most rows to show.")] = 100,
+    decimal: InDecimal = None,
     as_json: AsJson = False,
 ) -> None:
     """Show listed cards, and how many each list holds."""
     from billing.lists_store import count_rows, find_rows
     from chargecard.settings import load_settings
 
-    card = None if card is None else parse_card_id(card)
+    card = None if card is None else parse_card_id(card, decimal)
+    group = group and parse_group(group)
     settings = load_settings(config)
     zone = local_zone(settings)
     with open_ledger(settings) as ledger:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from chargecard.cli.common import AsJson, print_json
+from chargecard.cli.common import AsJson, Sheet, print_json
 from chargecard.cli.display import format_table
 from chargecard.errors import UsageError
 
@@ -29,6 +29,7 @@ def quote(
         str | None, typer.Option(metavar="WH", help="Where the meter shows 0 again.")
     ] = None,
     unit: Annotated[str, typer.Option(metavar="YUAN", help="The card's smallest amount.")] = "0.01",
+    sheet: Sheet = None,
     as_json: AsJson = False,
 ) -> None:
     """Price one session's readings exactly as the service would."""
@@ -49,7 +50,7 @@ def quote(
     if wrap_dwh == 0 or unit_yuan == 0:
         raise UsageError(f"{'--wrap-wh' if unit_yuan else '--unit'} must be above 0")
     tariff = load_tariff(tariff_file)
-    usage = measure_file(readings, tariff, MeterRules(power_kw, wrap_dwh))
+    usage = measure_file(readings, tariff, MeterRules(power_kw, wrap_dwh), sheet)
     bill = price(usage, tariff, unit_yuan)
     if as_json:
         print_json({**bill.view(), "flags": usage.flags, "unbilled": usage.unbilled_view()})

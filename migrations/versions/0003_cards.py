@@ -1,5 +1,6 @@
 """Credit on the lists, the numbers that each card goes by, and what each card owes."""
 
+import unicodedata
 from collections import defaultdict
 from decimal import Decimal
 from pathlib import Path
@@ -64,12 +65,22 @@ def upgrade() -> None:
         sqlite_with_rowid=False,
     )
     connection = op.get_bind()
+    _fold_groups(connection)
     if connection.dialect.name == "postgresql":
         script = Path(__file__).with_suffix(".sql").read_text(encoding="utf-8")
         connection.exec_driver_sql(script, execution_options={"no_parameters": True})
     else:
         _fill_names(connection)
         _fill_owed(connection)
+
+
+def _fold_groups(connection: Connection) -> None:
+    """From now on a group's full-width letters are stored as plain ones, and it must stay whole."""
+    groups = text("SELECT DISTINCT group_name FROM card_lists WHERE group_name IS NOT NULL")
+    rename = text("UPDATE card_lists SET group_name = :new WHERE group_name = :old")
+    for old in connection.scalars(groups).all():
+        if (new := unicodedata.normalize("NFKC", old)) != old:
+            connection.execute(rename, {"old": old, "new": new})
 
 
 def _fill_names(connection: Connection) -> None:

@@ -6,21 +6,9 @@ from decimal import Decimal
 import pytest
 
 from billing import lists_import
-from billing.ledger.store import Ledger, Listing
+from billing.ledger.store import Listing
 from billing.lists import ListName, standing
-from tests.billing.samples import SHANGHAI, at, refusal, write_settings
-
-
-@pytest.fixture
-def ledger(tmp_path):
-    with Ledger.open(f"sqlite:///{tmp_path}/ledger.db", "P0001") as opened:
-        yield opened
-
-
-@pytest.fixture
-def lists(cli, tmp_path):
-    config = write_settings(tmp_path)
-    return lambda *arguments: cli("lists", *arguments, "--config", config)
+from tests.billing.samples import SHANGHAI, at, refusal
 
 
 @pytest.fixture
@@ -32,13 +20,6 @@ def load(lists, tmp_path):
         )
 
     return run
-
-
-@pytest.fixture
-def cards(lists):
-    return lambda *options: [
-        row["card"] for row in json.loads(lists("show", "--json", *options).out)["cards"]
-    ]
 
 
 def test_field_case_3_a_card_is_added_shown_and_removed_in_any_spelling(lists, ledger):
@@ -141,11 +122,6 @@ def test_replace_leaves_other_lists_and_the_fleets_rows(load, lists, cards, ledg
 def test_the_list_must_be_named(load):
     assert "--list" in refusal(load("11111111", name=None))
     assert "--list" in refusal(load("card,list\n11111111,master", "--replace", name=None))
-
-
-def test_a_file_past_the_row_limit_is_refused(load, monkeypatch):
-    monkeypatch.setattr(lists_import, "MAX_ROWS", 2)
-    assert "more than 2 rows" in refusal(load("11111111\n22222222\n33333333\n"))
 
 
 def test_a_pile_can_write_while_the_file_is_read_and_the_ledger_serves_again(ledger, tmp_path):

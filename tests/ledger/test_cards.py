@@ -9,7 +9,7 @@ import pytest
 
 from billing.card_ids import card_names
 from billing.ledger import cards
-from billing.ledger.store import Ledger
+from billing.ledger.store import Ledger, Listing
 from billing.session import Scheme, State
 from tests.billing.samples import NOON
 from tests.fleet.support import store, versions
@@ -93,9 +93,10 @@ def test_credit_is_unlimited_while_an_allowed_row_has_none(
 
 def test_an_upgrade_finds_names_and_debts_in_a_released_ledger(tmp_path):
     path = shutil.copy(RELEASED, tmp_path)
+    sql(path, "UPDATE card_lists SET group_name = 'ｂｕｓｅｓ' WHERE list = 'allowed'")
     with Ledger.open(f"sqlite:///{path}", "P0001") as ledger:
         assert (ledger.owed("0A00000D"), ledger.owed("0A00000C")) == (5, 0)
-        assert ledger.listed("0A00000D")[0].credit is None
+        assert ledger.listed("0A00000D") == [Listing("allowed", "buses", None, None)]
         assert not ledger.holds_money("0A00000D")
     named = "SELECT name FROM card_names WHERE card = ? AND name != card ORDER BY name"
     assert sql(path, named, "0A00000C") == [("0000000167772172",)]
