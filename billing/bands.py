@@ -1,23 +1,27 @@
 """Price bands, and the timetable that says which one applies when."""
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from functools import cached_property
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from billing.dates import DateRange
+from billing.fees import NO_FEES, Fees
 from billing.times import DAY_MS, local_time
 
 MONTHS = frozenset(range(1, 13))
 WEEKDAYS = frozenset(range(1, 8))  # ISO: Monday is 1
+# Between them they have every day on every weekday, and no tariff can name a date in them.
+_SAMPLE_YEARS = range(2400, 2428, 4)
 
 
 @dataclass(frozen=True)
 class Band:
-    """Prices in yuan per kWh."""
+    """Prices in yuan per kWh. That of electricity may be negative."""
 
     name: str
     electricity: Decimal
@@ -39,11 +43,32 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """The periods, in order of time, of the days that are in these months and on these weekdays."""
+    """The periods, in order of time, of the days that fit the months, weekdays and dates."""
 
     periods: tuple[Period, ...]
     months: frozenset[int] = MONTHS
     weekdays: frozenset[int] = WEEKDAYS
+    dates: tuple[DateRange, ...] = ()  # none means all
+
+    def covers(self, day: date) -> bool:
+        return (
+            day.month in self.months
+            and day.isoweekday() in self.weekdays
+            and (not self.dates or any(dates.covers(day) for dates in self.dates))
+        )
+
+    def is_hidden_by(self, earlier: Sequence["Schedule"]) -> bool:
+        """Whether it has no day of its own."""
+        days = filter(self.covers, map(date.fromordinal, self._likely_ordinals()))
+        return all(any(schedule.covers(day) for schedule in earlier) for day in days)
+
+    def _likely_ordinals(self) -> Iterator[int]:
+        if not self.dates or any(dates.recurs for dates in self.dates):
+            for year in _SAMPLE_YEARS:
+                yield from range(date(year, 1, 1).toordinal(), date(year + 1, 1, 1).toordinal())
+        for dates in self.dates:
+            if not dates.recurs:
+                yield from range(date(*dates.first).toordinal(), date(*dates.last).toordinal() + 1)
 
 
 @dataclass(frozen=True)
@@ -53,6 +78,7 @@ class Rates:
     bands: tuple[Band, ...]
     periods: tuple[Period, ...]
     schedules: tuple[Schedule, ...] = ()
+    fees: Fees = NO_FEES
 
     @cached_property
     def by_name(self) -> dict[str, Band]:
@@ -61,18 +87,19 @@ class Rates:
     @cached_property
     def in_use(self) -> tuple[Band, ...]:
         """The bands that some day has, cheapest first."""
-        names = {period.band for periods in self._days.values() for period in periods}
+        ordinary = Schedule(self.periods)
+        days = (
+            self.schedules if ordinary.is_hidden_by(self.schedules) else (*self.schedules, ordinary)
+        )
+        names = {period.band for day in days for period in day.periods}
         used = (band for band in self.bands if band.name in names)
         return tuple(sorted(used, key=lambda band: band.price))
 
-    @cached_property
-    def _days(self) -> dict[tuple[int, int], tuple[Period, ...]]:
-        return {
-            (month, weekday): schedule.periods
-            for schedule in (Schedule(self.periods), *reversed(self.schedules))
-            for month in schedule.months
-            for weekday in schedule.weekdays
-        }
+    def schedule_on(self, day: date) -> Schedule | None:
+        return next((schedule for schedule in self.schedules if schedule.covers(day)), None)
+
+    def periods_on(self, day: date) -> tuple[Period, ...]:
+        return (self.schedule_on(day) or self).periods
 
     def band_at(self, at_ms: int, zone: ZoneInfo) -> str:
         return self._period_at(local_time(at_ms, zone))[0]
@@ -88,13 +115,18 @@ class Rates:
 
     def _period_at(self, local: datetime) -> tuple[str, int]:
         """The band, and the milliseconds on the clock face until the next period or midnight."""
-        periods = self._days[local.month, local.isoweekday()]
+        periods = self.periods_on(local.date())
         minute = local.hour * 60 + local.minute
         following = bisect_right(periods, minute, key=lambda period: period.from_minute)
         end_ms = periods[following].from_minute * 60_000 if following < len(periods) else DAY_MS
         now_ms = (minute * 60 + local.second) * 1000 + local.microsecond // 1000
         # Before the day's first period the index is -1: its last one runs past midnight.
         return periods[following - 1].band, end_ms - now_ms
+
+
+def from_midnight(periods: Sequence[Period]) -> list[Period]:
+    """A day's periods with the one that runs past midnight written out at the start."""
+    return [*([Period(0, periods[-1].band)] if periods[0].from_minute else []), *periods]
 
 
 def _until_clocks_change(from_ms: int, to_ms: int, local: datetime, zone: ZoneInfo) -> int:

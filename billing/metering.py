@@ -15,15 +15,16 @@ far as a late meter could be hiding it, which is a quarter of an hour's energy a
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from enum import StrEnum
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from billing.fees import Fees, TimeUsed
 from billing.money import wh_number
 from billing.tariff import Tariff
-from billing.timeline import Timeline
+from billing.timeline import TRUSTED_MS, Timeline
 from billing.tracks import Cause, Track
 
 _OVER_RATING_PERCENT = 110  # what a pile gives on high mains
@@ -80,10 +81,15 @@ class Usage:
     others: tuple[Track, ...] = ()  # interrupted tracks, latest first
     jump: _Jump | None = None  # from others[0] to the base of `track`
     flags: tuple[str, ...] = ()
+    time_used: TimeUsed = field(default_factory=TimeUsed)  # only under a fee for time
 
     @classmethod
-    def begin(cls, meter_dwh: int, at_ms: int, *, trusted: bool = True) -> "Usage":
-        usage = cls(meter_dwh, meter_dwh, Timeline.begin(at_ms, trusted), Track(meter_dwh))
+    def begin(
+        cls, meter_dwh: int, at_ms: int, *, trusted: bool = True, plausible_ms: range = TRUSTED_MS
+    ) -> "Usage":
+        usage = cls(
+            meter_dwh, meter_dwh, Timeline.begin(at_ms, trusted, plausible_ms), Track(meter_dwh)
+        )
         return usage if usage.timeline.trusted else usage._flag(Flag.CLOCK_UNTRUSTED)
 
     @property
@@ -131,24 +137,42 @@ class Usage:
         rules: MeterRules,
         *,
         trusted: bool = True,
+        unpaid_ms: int = 0,
     ) -> "Usage":
         """Take a reading at wall time `at_ms`, `elapsed_ms` of monotonic time after the last.
 
-        `trusted` is False if the caller doubts `at_ms`, as a `ClockWatch` may.
+        `trusted` is False if the caller doubts `at_ms`, as a `ClockWatch` may. No fee for time
+        counts `unpaid_ms` of the elapsed time: the driver had asked to stop, or could not.
         """
         now, band = self.timeline.advance(at_ms, max(elapsed_ms, 0), tariff, trusted)
-        cheapest = tariff.rates_at(now.began_ms).in_use[0].name
-        reading = _Reading(meter_dwh, now, band or cheapest, rules)
+        rates = tariff.rates_at(now.began_ms)
+        reading = _Reading(meter_dwh, now, band or rates.in_use[0].name, rules)
         usage = (
             self._as_burst(reading)
             or self._as_rise(reading)
             or self._as_stale(reading)
             or self._as_new_base(reading)
         )
+        if rates.fees.count_time:
+            usage = replace(usage, time_used=self._time_used(usage, reading, unpaid_ms, rates.fees))
         if meter_dwh == self.last_dwh == usage.meter_dwh:  # so no backlog is on its way
             now = replace(now, longest_gap_ms=min(now.longest_gap_ms, _LAG_MS - _LATE_MS))
         usage = replace(usage, last_dwh=meter_dwh, timeline=now)
         return usage if band else usage._flag(Flag.CLOCK_UNTRUSTED)
+
+    def _time_used(
+        self, after: "Usage", reading: "_Reading", unpaid_ms: int, fees: Fees
+    ) -> TimeUsed:
+        """The time up to a reading that is not believed counts as neither flowing nor idle."""
+        elapsed_ms = reading.now.duration_ms - self.duration_ms
+        paid_ms = max(elapsed_ms - unpaid_ms, 0)
+        rise_dwh = after.energy_dwh - self.energy_dwh
+        if rise_dwh > 0:
+            lags = rise_dwh > reading.rules.most_dwh(elapsed_ms)
+            return self.time_used.flowed(paid_ms, _LAG_MS if lags else 0, fees.idle)
+        if reading.meter_dwh == self.last_dwh == after.meter_dwh:
+            return self.time_used.stood(paid_ms, fees.idle)
+        return self.time_used
 
     def _as_burst(self, reading: "_Reading") -> "Usage | None":
         if self.jump is None:
@@ -275,6 +299,8 @@ class Usage:
         unbilled = [track.unbilled_dwh for track in (*tracks, self.before) if track]
         if any(unbilled):  # for each of `tracks`, then for `before`
             stored["unbilled"] = [{str(c): dwh for c, dwh in each.items()} for each in unbilled]
+        if any(self.time_used):
+            stored["time_used"] = list(self.time_used)
         return stored
 
     @classmethod
@@ -296,6 +322,7 @@ class Usage:
             tuple(others),
             _Jump(*stored["jump"]) if stored["jump"] else None,
             tuple(stored["flags"]),
+            TimeUsed(*stored.get("time_used", ())),
         )
 
 

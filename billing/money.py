@@ -7,10 +7,11 @@ from decimal import ROUND_DOWN, Decimal
 from billing.errors import InputError
 
 MAX_YUAN = 10**9
+MAX_PRICE = 1000
+PRICE_DECIMALS = 8
 MAX_WH = 10**13  # every tenth below this survives a JSON reader that uses doubles
 
 _NUMBER = re.compile(r"[+-]?([0-9]{1,30}(\.[0-9]{0,30})?|\.[0-9]{1,30})")
-_FINEST_YUAN = Decimal("0.00001")
 _FINEST_WH = Decimal("0.1")
 
 
@@ -22,16 +23,26 @@ def quoted(value: object) -> str:
 
 def format_money(amount: Decimal) -> str:
     """At least two decimals, more only where they count, and never an exponent."""
-    whole, _, decimals = f"{amount or Decimal(0):f}".partition(".")
-    return f"{whole}.{decimals.rstrip('0'):0<2}"
+    return _format(amount, 2)
+
+
+def format_price(price: Decimal) -> str:
+    """At least five decimals. A tariff's digest depends on this form."""
+    return _format(price, 5)
 
 
 def parse_money(text: str | int | Decimal) -> Decimal:
-    """An amount or a price in yuan: not negative, with five decimals at most."""
-    amount = _parse_number(text, MAX_YUAN, "yuan, such as 12.50")
-    if amount != amount.quantize(_FINEST_YUAN):
-        raise InputError(f"{quoted(text)} has more than 5 decimals; round it")
-    return amount
+    """An amount in yuan: not negative, with five decimals at most."""
+    return _within_decimals(_parse_number(text, MAX_YUAN, "yuan, such as 12.50"), 5, text)
+
+
+def parse_price(text: str | int | Decimal, per: str, *, signed: bool = False) -> Decimal:
+    """Yuan for each kWh or minute, as `per` says, with eight decimals at most."""
+    price = _parse_number(text, MAX_YUAN, f"yuan per {per}, such as 0.80", signed=signed)
+    if abs(price) > MAX_PRICE:
+        side = "above " if price > 0 else "below -"
+        raise InputError(f"{price} is {side}{MAX_PRICE}; give yuan per {per}")
+    return _within_decimals(price, PRICE_DECIMALS, text)
 
 
 def parse_wh(value: int | str | Decimal) -> int:
@@ -58,15 +69,26 @@ def format_kwh(dwh: int) -> str:
     return f"{Decimal(dwh).scaleb(-4):f}"
 
 
-def _parse_number(value: object, limit: int, expected: str) -> Decimal:
+def _format(number: Decimal, least_decimals: int) -> str:
+    whole, _, decimals = f"{number or Decimal(0):f}".partition(".")
+    return f"{whole}.{decimals.rstrip('0').ljust(least_decimals, '0')}"
+
+
+def _within_decimals(number: Decimal, decimals: int, written: object) -> Decimal:
+    if number != round(number, decimals):
+        raise InputError(f"{quoted(written)} has more than {decimals} decimals; round it")
+    return number
+
+
+def _parse_number(value: object, limit: int, expected: str, *, signed: bool = False) -> Decimal:
     number = _as_decimal(value)
     if number is None or not number.is_finite():
         raise InputError(f"{quoted(value)} is not a number; give {expected}")
-    if number < 0:
+    if number < 0 and not signed:
         raise InputError(f"{quoted(number)} is negative; give {expected}")
-    if number >= limit:
+    if number.copy_abs() >= limit:
         raise InputError(f"{quoted(number)} is too large; it must be below {limit:,}")
-    return number.copy_abs()
+    return number or number.copy_abs()
 
 
 def _as_decimal(value: object) -> Decimal | None:
@@ -77,6 +99,6 @@ def _as_decimal(value: object) -> Decimal | None:
     if isinstance(value, float):  # from a JSON parser: its shortest form is what was written
         return Decimal(repr(value))
     if isinstance(value, str):
-        text = unicodedata.normalize("NFKC", value).strip()
+        text = unicodedata.normalize("NFKC", value).strip().replace("\N{MINUS SIGN}", "-")
         return Decimal(text) if _NUMBER.fullmatch(text) else None
     return None

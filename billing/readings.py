@@ -11,6 +11,7 @@ from billing.metering import MeterRules, Usage
 from billing.money import parse_wh, quoted
 from billing.tables import Layout, Table, open_table
 from billing.tariff import Tariff
+from billing.timeline import RECORDED_MS
 from billing.times import parse_time
 
 _LAYOUT = Layout(
@@ -44,7 +45,7 @@ def measure_file(path: Path, tariff: Tariff, rules: MeterRules, sheet: str | Non
         _, last = next(rows, (0, None))
         if last is None:
             raise InputError(f"{path} holds no readings; give rows of time,meter_wh")
-        usage = Usage.begin(last.meter_dwh, last.at_ms)
+        usage = Usage.begin(last.meter_dwh, last.at_ms, plausible_ms=RECORDED_MS)
         for line, reading in rows:
             elapsed_ms = reading.monotonic_ms - last.monotonic_ms
             if elapsed_ms < 0:

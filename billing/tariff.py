@@ -4,9 +4,9 @@ import hashlib
 import json
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from datetime import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
@@ -14,18 +14,22 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 from billing.bands import MONTHS, WEEKDAYS, Band, Period, Rates, Schedule
+from billing.dates import DateRange, parse_dates
 from billing.errors import InputError
-from billing.money import parse_money, quoted
+from billing.fees import NO_FEES, Fees, Idle
+from billing.money import format_money, format_price, parse_money, parse_price, quoted
 from billing.textfiles import naming, read_toml
-from billing.times import local_time, parse_time
+from billing.times import local_time, parse_time, to_ms
 
 MAX_PERIODS = 96
 MAX_BANDS = 96
 MAX_SCHEDULES = len(MONTHS) * len(WEEKDAYS)
 MAX_CHANGES = 24
-MAX_PRICE = 1000
+MAX_DATES = 200
+MAX_GRACE_MINUTES = 7 * 24 * 60
 
-_RATE_KEYS = ("bands", "periods", "schedules")
+_RATE_KEYS = ("bands", "periods", "schedules", "fees")
+_NONE = "none"  # in place of a fee or a cap
 _TIME_OF_DAY = re.compile(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::00)?")
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _DAY_NUMBERS = {
@@ -38,6 +42,14 @@ _DAY_NUMBERS = {
 class Change(NamedTuple):
     from_ms: int
     rates: Rates
+
+
+class Special(NamedTuple):
+    """Days in a row on which a schedule with `dates` applies."""
+
+    first: date
+    last: date
+    schedule: Schedule
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,15 @@ class Tariff:
                 return change.rates
         return self.rates
 
+    def special_dates(self, first: date, days: int) -> list[Special]:
+        specials: list[Special] = []
+        for day in (first + timedelta(count) for count in range(days)):
+            rates = self.rates_at(to_ms(datetime.combine(day, time(12), self.zone)))
+            if (schedule := rates.schedule_on(day)) and schedule.dates:
+                runs_on = specials and specials[-1][1:] == (day - timedelta(1), schedule)
+                specials.append(Special(specials.pop().first if runs_on else day, day, schedule))
+        return specials
+
     @cached_property
     def digest(self) -> str:
         """SHA-256 in hex of the content, however the document spelt or ordered it."""
@@ -63,15 +84,19 @@ class Tariff:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON values that `parse_tariff` reads back."""
-        document = {"timezone": self.zone.key, **_rates_dict(self.rates)}
+        """JSON values that `parse_tariff` reads back.
+
+        A key that the tariff does not use is left out, so that digests stay as they are and older
+        piles can read it.
+        """
+        document = {"timezone": self.zone.key, **_rates_dict(self.rates, NO_FEES)}
         if not self.rates.schedules:
             del document["schedules"]
-        if self.changes:
-            document["changes"] = [
-                {"from": local_time(from_ms, self.zone).isoformat(), **_rates_dict(rates)}
-                for from_ms, rates in self.changes
-            ]
+        earlier = self.rates
+        for from_ms, rates in self.changes:
+            begins = {"from": local_time(from_ms, self.zone).isoformat()}
+            document.setdefault("changes", []).append(begins | _rates_dict(rates, earlier.fees))
+            earlier = rates
         return document
 
 
@@ -82,7 +107,7 @@ def load_tariff(path: Path) -> Tariff:
 
 
 def parse_tariff(mapping: Mapping[str, Any]) -> Tariff:
-    table = _table(mapping, ("timezone", "bands"), ("periods", "schedules", "changes"))
+    table = _table(mapping, ("timezone", "bands"), ("periods", "schedules", "fees", "changes"))
     with naming("timezone"):
         zone = parse_zone(table["timezone"])
     first = _rates(table, Rates((), ()))
@@ -97,10 +122,13 @@ def parse_tariff(mapping: Mapping[str, Any]) -> Tariff:
     return Tariff(zone, first, tuple(changes))
 
 
-def _rates_dict(rates: Rates) -> dict[str, Any]:
+def _rates_dict(rates: Rates, earlier_fees: Fees) -> dict[str, Any]:
     return {
         "bands": {
-            band.name: {"electricity": f"{band.electricity:.5f}", "service": f"{band.service:.5f}"}
+            band.name: {
+                "electricity": format_price(band.electricity),
+                "service": format_price(band.service),
+            }
             for band in rates.bands
         },
         "periods": _period_dicts(rates.periods),
@@ -108,11 +136,24 @@ def _rates_dict(rates: Rates) -> dict[str, Any]:
             {
                 "months": sorted(schedule.months),
                 "weekdays": [_DAY_NAMES[day - 1][:3] for day in sorted(schedule.weekdays)],
+                **({"dates": list(map(str, schedule.dates))} if schedule.dates else {}),
                 "periods": _period_dicts(schedule.periods),
             }
             for schedule in rates.schedules
         ],
+        **_differences({"fees": asdict(rates.fees)}, {"fees": asdict(earlier_fees)}),
     }
+
+
+def _differences(fees: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
+    def written(key: str, value: Any) -> object:
+        if isinstance(value, Mapping):
+            return _differences(value, earlier[key])
+        if isinstance(value, Decimal):
+            return format_money(value)
+        return _NONE if value is None else value
+
+    return {key: written(key, value) for key, value in fees.items() if value != earlier[key]}
 
 
 def _period_dicts(periods: Sequence[Period]) -> list[dict[str, str]]:
@@ -174,7 +215,8 @@ def _rates(table: Mapping[str, Any], earlier: Rates) -> Rates:
     else:
         raise InputError("periods is missing; add [[periods]] to say when each band applies")
     schedules = _schedules(table, names) if "schedules" in table else earlier.schedules
-    return Rates(bands, periods, schedules)
+    with naming("fees"):
+        return Rates(bands, periods, schedules, _fees(table.get("fees", {}), earlier.fees))
 
 
 def _bands(table: object, earlier: Sequence[Band]) -> tuple[Band, ...]:
@@ -206,9 +248,7 @@ def _band(name: str, written: object, earlier: Band | None) -> Band:
     prices = {}
     for key, value in fields.items():
         with naming(key):
-            prices[key] = parse_money(value)
-            if prices[key] > MAX_PRICE:
-                raise InputError(f"{prices[key]} is above {MAX_PRICE}; give yuan per kWh")
+            prices[key] = parse_price(value, "kWh", signed=key == "electricity")
     return Band(name, **prices)
 
 
@@ -238,19 +278,30 @@ def _minute(written: object) -> int:
 
 
 def _schedules(table: Mapping[str, Any], names: Mapping[str, str]) -> tuple[Schedule, ...]:
-    schedules = []
-    covered: set[tuple[int, int]] = set()
+    schedules: list[Schedule] = []
     for place, entry in _entries(table, "schedules", MAX_SCHEDULES):
         with naming(place):
-            fields = _table(entry, ("periods",), ("months", "weekdays"))
+            fields = _table(entry, ("periods",), ("months", "weekdays", "dates"))
             months = _choose(fields, "months", {str(n): n for n in MONTHS}, "1 to 12")
             weekdays = _choose(fields, "weekdays", _DAY_NUMBERS, '"mon" to "sun"')
-            days = {(month, weekday) for month in months for weekday in weekdays}
-            if days <= covered:
+            room = MAX_DATES - sum(len(schedule.dates) for schedule in schedules)
+            dates = _dates(fields["dates"], room) if "dates" in fields else ()
+            schedule = Schedule(_periods(fields, names), months, weekdays, dates)
+            if schedule.is_hidden_by(()):
+                raise InputError("none of its dates is in its months and on its weekdays")
+            if schedule.is_hidden_by(schedules):
                 raise InputError("earlier schedules take all its days; put the narrower one first")
-            covered |= days
-            schedules.append(Schedule(_periods(fields, names), months, weekdays))
+            schedules.append(schedule)
     return tuple(schedules)
+
+
+def _dates(written: object, room: int) -> tuple[DateRange, ...]:
+    if not isinstance(written, list | tuple) or not written:
+        raise InputError('dates must be a list such as ["2027-01-01"]; leave it out to mean all')
+    if len(written) > room:
+        raise InputError(f"there are too many dates; the limit is {MAX_DATES}, so write ranges")
+    with naming("dates"):
+        return tuple(sorted(set(map(parse_dates, written))))
 
 
 def _choose(
@@ -263,3 +314,55 @@ def _choose(
         if _fold(item) not in choices:
             raise InputError(f"{key} holds {quoted(item)}; give {expected}")
     return frozenset(choices[_fold(item)] for item in chosen)
+
+
+def _fees(written: object, earlier: Fees) -> Fees:
+    parsers: dict[str, Callable[[Any], object]] = {
+        "start": parse_money,
+        "per_minute": _per_minute,
+        "idle": lambda table: _idle(table, earlier.idle),
+        "minimum": parse_money,
+        "maximum": _cap,
+    }
+    fees = replace(earlier, **_values(written, parsers, NO_FEES))
+    if fees.maximum is not None and fees.minimum > fees.maximum:
+        raise InputError(f"the minimum of {fees.minimum} is above the maximum of {fees.maximum}")
+    return fees
+
+
+def _idle(written: object, earlier: Idle) -> Idle:
+    parsers = {"per_minute": _per_minute, "grace_minutes": _grace_minutes, "maximum": _cap}
+    values = _values(written, parsers, Idle())
+    if "per_minute" not in values and not earlier.per_minute:
+        raise InputError("per_minute is missing; add it")
+    idle = replace(earlier, **values)
+    return idle if idle.per_minute else Idle()
+
+
+def _values(
+    written: object, parsers: Mapping[str, Callable[[Any], object]], absent: Fees | Idle
+) -> dict[str, Any]:
+    values = {}
+    for key, value in _table(written, (), tuple(parsers)).items():
+        with naming(key):
+            values[key] = getattr(absent, key) if _fold(value) == _NONE else parsers[key](value)
+    return values
+
+
+def _per_minute(written: Any) -> Decimal:
+    return parse_price(written, "minute")
+
+
+def _cap(written: Any) -> Decimal:
+    if not (cap := parse_money(written)):
+        raise InputError(f'0 would make it free; give an amount, or "{_NONE}" for no cap')
+    return cap
+
+
+def _grace_minutes(written: Any) -> int:
+    text = unicodedata.normalize("NFKC", str(written)).strip()
+    if not re.fullmatch("[0-9]{1,5}", text) or int(text) > MAX_GRACE_MINUTES:
+        raise InputError(
+            f"{quoted(written)} is wrong; give whole minutes, 0 to {MAX_GRACE_MINUTES}"
+        )
+    return int(text)

@@ -8,6 +8,8 @@ from billing.tariff import Tariff
 from billing.times import DAY_MS
 
 TRUSTED_MS = range(1_704_067_200_000, 7_258_118_400_000)  # the years 2024 to 2199
+# Readings in a file may be older. An unset clock shows 1970 or 2000, so this is from 2001.
+RECORDED_MS = range(978_307_200_000, TRUSTED_MS.stop)
 _JITTER_MS = 2000
 _LONGEST_GAP_MS = 366 * DAY_MS  # bounds the work of cutting a gap into periods
 _LONGEST_STEP_MS = 366 * DAY_MS  # a stale date may be months behind, but not years
@@ -42,15 +44,18 @@ class Timeline:
     duration_ms: int
     longest_gap_ms: int  # the longest silence that may have left a backlog of readings
     band_ms: Mapping[str, int]
+    plausible_ms: range = TRUSTED_MS  # not stored: only a quote has another
 
     @classmethod
-    def begin(cls, at_ms: int, trusted: bool = True) -> "Timeline":
-        return cls(at_ms, at_ms, at_ms if trusted else 0, 0, 0, {})
+    def begin(
+        cls, at_ms: int, trusted: bool = True, plausible_ms: range = TRUSTED_MS
+    ) -> "Timeline":
+        return cls(at_ms, at_ms, at_ms if trusted else 0, 0, 0, {}, plausible_ms)
 
     @property
     def trusted(self) -> bool:
         ahead_ms = self.at_ms - self.high_water_ms
-        return self.at_ms in TRUSTED_MS and -_JITTER_MS <= ahead_ms <= _LONGEST_STEP_MS
+        return self.at_ms in self.plausible_ms and -_JITTER_MS <= ahead_ms <= _LONGEST_STEP_MS
 
     def advance(
         self, at_ms: int, elapsed_ms: int, tariff: Tariff, trusted: bool = True
@@ -81,6 +86,7 @@ class Timeline:
             self.duration_ms + elapsed_ms,
             max(self.longest_gap_ms, elapsed_ms),
             band_ms,
+            self.plausible_ms,
         )
         if timeline.trusted and not trusted:
             timeline = replace(timeline, high_water_ms=0)
@@ -89,15 +95,15 @@ class Timeline:
         return timeline, band or rates.band_at(at_ms, tariff.zone)
 
     def _high_water_ms(self, at_ms: int, elapsed_ms: int) -> int:
-        if self.high_water_ms not in TRUSTED_MS:
+        if self.high_water_ms not in self.plausible_ms:
             return at_ms
         return max(self.high_water_ms, min(at_ms, self.high_water_ms + elapsed_ms))
 
     def _ran_steadily(self, at_ms: int, elapsed_ms: int) -> bool:
         step_ms = abs(at_ms - self.at_ms - elapsed_ms)
         return (
-            self.at_ms in TRUSTED_MS
-            and at_ms in TRUSTED_MS
+            self.at_ms in self.plausible_ms
+            and at_ms in self.plausible_ms
             and self.at_ms - self.high_water_ms <= _LONGEST_STEP_MS
             and elapsed_ms <= _LONGEST_GAP_MS
             and step_ms <= _JITTER_MS + elapsed_ms // 1000  # NTP slews by up to 0.05 %

@@ -32,7 +32,7 @@ def session_steps(before: Session | None, session: Session) -> Iterator[str]:
 def bill_sums(session: Session, tariff: Tariff) -> Iterator[str]:
     bill = session.bill
     assert bill is not None
-    if (total := sum(line.amount for line in bill.lines)) != bill.amount:
+    if (total := sum(line.amount for line in bill.lines) + bill.fee_total) != bill.amount:
         yield f"has lines that add up to {total}, but a bill of {bill.amount}"
     if sum(line.energy_dwh for line in bill.lines) != bill.energy_dwh:
         yield "has lines that do not add up to its energy"

@@ -67,6 +67,8 @@ class BillLine(Answer):
     electricity_fee: Decimal
     service_fee: Decimal
     amount: Decimal
+    fee: str | None = None  # the kind of fee, where the line is for one and not for a band
+    seconds: int | None = None
 
 
 class Unbilled(Answer):

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from billing.money import MAX_WH, format_money, parse_money, parse_wh, wh_number
+from billing.pricing import Fee
 from billing.session import Scheme, Session, State
 from chargecard.service.connectors import Target
 from chargecard.service.controller import ConnectorState
@@ -187,6 +188,13 @@ class BillLine(BaseModel):
     amount: str
 
 
+class FeeLine(BillLine):
+    """It has no energy. `band` repeats `fee`, and `service_fee` repeats `amount`."""
+
+    fee: Fee
+    seconds: int | None = Field(description="The time that `per_minute` or `idle` is for.")
+
+
 class Unbilled(BaseModel):
     cause: str = Field(description="`meter_jumped`, `meter_fell` or `meter_reset`.")
     energy_wh: Wh
@@ -214,7 +222,7 @@ class SessionAnswer(BaseModel):
     collects: str | None = Field(description="The other pile's session whose debt this takes.")
     flags: list[str]
     unbilled: list[Unbilled] = Field(description="Energy that was reported and is not billed.")
-    lines: list[BillLine]
+    lines: list[FeeLine | BillLine] = Field(description="They add up to `amount` + `overrun`.")
 
 
 class SessionList(BaseModel):

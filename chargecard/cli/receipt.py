@@ -5,7 +5,7 @@ from datetime import timedelta, tzinfo
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
-from billing.money import format_kwh, format_money
+from billing.money import format_kwh, format_money, format_price
 from billing.times import format_time
 from chargecard.cli.display import format_table
 
@@ -35,6 +35,14 @@ _FLAGS = {
     "tac_wrong": "The card's TAC is wrong; check the tac key.",
     "mac3_wrong": "The card's MAC3 is wrong; inspect the card.",
 }
+_FEE_TITLES = {
+    "start": "Start fee",
+    "per_minute": "Charging time",
+    "idle": "Idle time",
+    "minimum": "Up to the minimum",
+    "maximum": "Down to the maximum",
+    "not_below_zero": "Up to zero",
+}
 
 
 def format_bill(bill: "Bill") -> str:
@@ -44,13 +52,18 @@ def format_bill(bill: "Bill") -> str:
             (
                 line.band,
                 format_kwh(line.energy_dwh),
-                f"{line.electricity_price:.5f}",
-                f"{line.service_price:.5f}",
+                format_price(line.electricity_price),
+                format_price(line.service_price),
                 format_money(line.electricity_fee),
                 format_money(line.service_fee),
                 format_money(line.amount),
             )
         )
+    for fee in bill.fees:
+        title = _FEE_TITLES[fee.kind]
+        if fee.duration_ms is not None:
+            title += f", {timedelta(seconds=fee.duration_ms // 1000)}"
+        rows.append((title, "", "", "", "", "", format_money(fee.amount)))
     electricity = format_money(sum((line.electricity_fee for line in bill.lines), Decimal(0)))
     service = format_money(sum((line.service_fee for line in bill.lines), Decimal(0)))
     energy, amount = format_kwh(bill.energy_dwh), format_money(bill.amount)

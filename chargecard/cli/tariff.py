@@ -1,17 +1,12 @@
 """`chargecard tariff`: check a tariff, and price readings with it."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from chargecard.cli.common import AsJson, Sheet, print_json
-from chargecard.cli.display import format_table
 from chargecard.errors import UsageError
-
-if TYPE_CHECKING:
-    from billing.bands import Period, Rates
 
 app = typer.Typer(help="Check a tariff, and price meter readings with it.", no_args_is_help=True)
 
@@ -63,44 +58,31 @@ def quote(
 
 
 @app.command()
-def check(tariff_file: TariffFile, as_json: AsJson = False) -> None:
-    """Check a tariff, and print it as it was understood."""
+def check(
+    tariff_file: TariffFile,
+    since: Annotated[
+        str | None,
+        typer.Option("--from", metavar="DATE", help="List special dates from this day, not today."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check a tariff, and print its days, its fees and the coming year's special dates."""
     from billing.tariff import load_tariff
-    from billing.times import format_time
+    from billing.textfiles import naming
+    from billing.timeline import TRUSTED_MS
+    from billing.times import local_time, parse_time
+    from chargecard.cli.tariff_sheet import print_tariff
+    from chargecard.clock import SystemClock
 
     tariff = load_tariff(tariff_file)
+    with naming("--from"):
+        from_ms = SystemClock().wall_ms() if since is None else parse_time(since, tariff.zone)
+    if from_ms >= TRUSTED_MS.stop:
+        raise UsageError("--from: that is after 2199; check the year")
+    first = local_time(from_ms, tariff.zone).date()
+    specials = tariff.special_dates(first, 366)
     if as_json:
-        print_json({"digest": tariff.digest, "tariff": tariff.to_dict()})
-        return
-    print(f"The tariff is valid. Times are in {tariff.zone.key}, prices in yuan per kWh.")
-    print(f"Digest {tariff.digest}")
-    _print_rates(tariff.rates)
-    for from_ms, rates in tariff.changes:
-        print(f"\nFor sessions that begin from {format_time(from_ms, tariff.zone)}:")
-        _print_rates(rates)
-
-
-def _print_rates(rates: "Rates") -> None:
-    from calendar import day_abbr, month_abbr
-
-    from billing.bands import MONTHS, WEEKDAYS
-
-    for schedule in rates.schedules:
-        months = [month_abbr[n] for n in sorted(schedule.months) if schedule.months != MONTHS]
-        days = [day_abbr[n - 1] for n in sorted(schedule.weekdays) if schedule.weekdays != WEEKDAYS]
-        title = " in ".join(filter(None, (", ".join(days), ", ".join(months))))
-        _print_day(title or "Every day", schedule.periods, rates)
-    _print_day("Other days" if rates.schedules else "Every day", rates.periods, rates)
-    if unused := [band.name for band in rates.bands if band not in rates.in_use]:
-        print(f"\nNo day uses: {', '.join(unused)}")
-
-
-def _print_day(title: str, periods: "Sequence[Period]", rates: "Rates") -> None:
-    rows = [("From", "Until", "Band", "Electricity", "Service", "Price")]
-    for period, following in zip(periods, (*periods[1:], periods[0]), strict=True):
-        band = rates.by_name[period.band]
-        electricity, service, total = (
-            f"{p:.5f}" for p in (band.electricity, band.service, band.price)
-        )
-        rows.append((period.start, following.start, band.name, electricity, service, total))
-    print(f"\n{title}\n{format_table(rows, '<<<>>>')}")
+        dates = [{"from": str(each.first), "to": str(each.last)} for each in specials]
+        print_json({"digest": tariff.digest, "tariff": tariff.to_dict(), "special_dates": dates})
+    else:
+        print_tariff(tariff, first, specials)

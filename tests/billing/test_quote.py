@@ -9,8 +9,8 @@ PLAIN = "time,meter_wh\n2026-03-01 21:30,1000\n2026-03-01 22:30,7000.5\n"
 
 @pytest.fixture
 def quote(cli, tmp_path):
-    def run(text, *options, encoding="utf-8"):
-        (tmp_path / "tariff.toml").write_text(TARIFF_TOML)
+    def run(text, *options, encoding="utf-8", tariff=TARIFF_TOML):
+        (tmp_path / "tariff.toml").write_text(tariff)
         (tmp_path / "readings.csv").write_bytes(text.encode(encoding))
         return cli("tariff", "quote", tmp_path / "tariff.toml", tmp_path / "readings.csv", *options)
 
@@ -86,3 +86,23 @@ def test_the_piles_limits_are_options(quote):
 @pytest.mark.parametrize("value", ["0", "nan"])
 def test_a_wrong_option_is_named(quote, option, value):
     assert option in refusal(quote(PLAIN, option, value))
+
+
+def test_field_case_52_old_readings_are_priced_by_their_own_times(quote):
+    result = json.loads(quote(PLAIN.replace("2026", "2023"), "--json").out)
+    assert (result["amount"], result["flags"]) == ("7.61", [])
+    assert "clock_untrusted" in quote(PLAIN.replace("2026", "1970")).out
+
+
+def test_a_quote_shows_each_fee_and_what_is_not_billed(quote):
+    fees = '[fees]\nstart = "0.50"\nper_minute = "0.02"\nmaximum = "9.00"'
+    text = quote(PLAIN + "2026-03-01 22:31,907000.5", tariff=TARIFF_TOML + fees).out
+    assert [" ".join(line.split()) for line in text.splitlines()[3:]] == [
+        "Start fee 0.50",
+        "Charging time, 1:00:00 1.20",
+        "Down to the maximum -0.31",
+        "Total 6.0005 4.01 3.60 9.00",
+        "",
+        "Flags: meter_jumped",
+        "Not billed: 900.0000 kWh (meter_jumped)",
+    ]

@@ -90,9 +90,10 @@ def test_a_day_holds_96_periods_and_no_more():
         ("Asia/Shanghai", "Beijing", "timezone: 'Beijing' is unknown"),
         ("Asia/Shanghai", "../x", "timezone: '../x' is unknown"),
         ('timezone = "Asia/Shanghai"', "", "timezone is missing"),
-        ('"1.02500"', '"-1"', "bands.peak: electricity: '-1' is negative"),
+        ('"0.80000"', '"-1"', "bands.peak: service: '-1' is negative"),
+        ('"1.02500"', "-1001", "bands.peak: electricity: -1001 is below -1000"),
         ('"1.02500"', "nan", "bands.peak: electricity: 'NaN' is not a number"),
-        ('"1.02500"', "1.000001", "more than 5 decimals"),
+        ('"1.02500"', "1.000000001", "more than 8 decimals"),
         ('service = "0.8', 'servise = "0.8', "bands.peak: unknown key 'servise'"),
         ("bands.sharp", "bands.PEAK", "bands.PEAK: it is given twice"),
         ('"22:00"', '"8:00"', "periods[2]: another period begins at 8:00"),
@@ -121,3 +122,60 @@ def test_check_prints_each_day_as_it_was_understood(cli, tmp_path):
     assert "No day uses: sharp" in text
     report = json.loads(cli("tariff", "check", path, "--json").out)
     assert parse_tariff(report["tariff"]).digest == report["digest"]
+
+
+FEES = (
+    TARIFF_TOML
+    + """
+[fees]
+start = "0.50"
+per_minute = 0.03333333
+idle = { per_minute = "0.10", grace_minutes = 30, maximum = "200.00" }
+minimum = 1
+maximum = "300.00"
+
+[[changes]]
+from = 2027-01-01
+fees = { start = 0, idle.grace_minutes = 10, maximum = "none" }
+
+[[changes]]
+from = 2027-02-01
+bands.peak.electricity = "-0.08"
+
+[[changes]]
+from = 2027-03-01
+fees.idle = "None"
+"""
+)
+
+
+def test_a_change_alters_or_removes_only_the_fees_that_it_names():
+    tariff = parsed(FEES)
+    assert parse_tariff(json.loads(json.dumps(tariff.to_dict(), sort_keys=True))) == tariff
+    in_force = [tariff.in_force(at(f"2027-0{month}-01")).to_dict()["fees"] for month in (1, 2, 3)]
+    kept = {"per_minute": "0.03333333", "minimum": "1.00"}
+    idle = {"per_minute": "0.10", "grace_minutes": 10, "maximum": "200.00"}
+    assert in_force == [kept | {"idle": idle}, kept | {"idle": idle}, kept]
+
+
+def test_a_tariff_that_uses_nothing_new_keeps_the_digest_of_the_first_release():
+    assert parsed(SEASONAL).digest.startswith("700e0d6aea7c74a8")
+    assert parsed(TARIFF_TOML + "[fees]\nstart = 0").digest == parsed(TARIFF_TOML).digest
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ('"0.50"', '"-0.50"', "fees: start: '-0.50' is negative"),
+        ("minimum = 1", "minimum = 301", "fees: the minimum of 301 is above the maximum"),
+        ('"300.00"', "0", "fees: maximum: 0 would make it free"),
+        ("grace_minutes = 30", "grace = 30", "fees: idle: unknown key 'grace'"),
+        ("grace_minutes = 30", "grace_minutes = 0.5", "grace_minutes: '0.5' is wrong"),
+        ('per_minute = "0.10", ', "", "fees: idle: per_minute is missing"),
+        ('"None"', '"0.10"', "changes[3]: fees: idle: expected a table"),
+    ],
+)
+def test_a_wrong_fee_is_refused_naming_the_place(right, wrong, message):
+    with pytest.raises(InputError) as refused:
+        parsed(FEES.replace(right, wrong))
+    assert message in str(refused.value)
