@@ -30,6 +30,7 @@ from billing.tracks import Cause, Track
 _OVER_RATING_PERCENT = 110  # what a pile gives on high mains
 _STEP_DWH = 11_000  # the coarsest meter moves by 1 kWh; the rest is for rounding
 _LAG_MS = 15 * 60_000  # how far a meter's readings may be behind
+_REFRESH_MS = 5 * 60_000  # how seldom a meter may be refreshed
 _LATE_MS = 60_000  # how late a burst may be with no silence to show for it
 _YOUNG_RISES = 3  # a new base with no more rises than this may still be a glitch
 _KEPT_TRACKS = 3
@@ -350,6 +351,8 @@ class _Reading(NamedTuple):
         at_pace_dwh = max(
             rise_dwh * _LAG_MS // max(waited_ms, 1),
             risen.energy_dwh * _LAG_MS // max(self.now.duration_ms, 1),
+            # A value that was refreshed just after the last reading says little of the pace.
+            self.rules.most_dwh(min(waited_ms, _REFRESH_MS)),
         )
         # Room from a standstill or a burst wears off in the time that it took to gain.
         left_dwh = track.lead_dwh - max(rise_dwh, self.rules.most_dwh(waited_ms))

@@ -95,9 +95,9 @@ def test_a_small_fall_is_not_nearly_a_whole_turn_of_the_meter():
 
 
 def test_readings_delivered_in_a_burst_are_billed_once_they_continue():
-    readings = [0, (2000, 1_800_000), 5000, 8000, 11_000, 14_000]
+    readings = [0, (20_000, 1_800_000), 60_000, 100_000, 140_000, 180_000]
     billed = [metered(readings[:count], every_ms=0).energy_dwh for count in range(2, 7)]
-    assert billed == [20_000, 20_000, 80_000, 110_000, 140_000]
+    assert billed == [200_000, 200_000, 1_000_000, 1_400_000, 1_800_000]
     assert "readings_late" in metered(readings, every_ms=0).flags
 
 

@@ -38,6 +38,10 @@ def test_a_late_reading_leaves_room_for_a_final_one_that_is_on_time():
     assert outcome([0, 30_000, 40_000, 90_000], 15 * MINUTE, MeterRules(120)) == (90_000, {})
 
 
+def test_a_first_refresh_that_shows_only_a_sliver_leaves_room_for_the_rest():
+    assert outcome([0, 306, (6128, 0)], rules=MeterRules(360)) == (6128, {})
+
+
 def test_a_meter_that_runs_away_does_not_get_a_step_at_each_reading():
     assert outcome(range(0, 60_001, 1000), 1000)[0] == 1000
 
