@@ -68,6 +68,23 @@ class Tariff:
                 return change.rates
         return self.rates
 
+    @property
+    def versions(self) -> tuple[Rates, ...]:
+        return (self.rates, *(change.rates for change in self.changes))
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """What it uses that a pile of version 0.1 cannot read."""
+        bands = [band for rates in self.versions for band in rates.bands]
+        prices = [price for band in bands for price in (band.electricity, band.service)]
+        uses = {
+            "dates": any(each.dates for rates in self.versions for each in rates.schedules),
+            "fees": any(rates.fees != NO_FEES for rates in self.versions),
+            "prices with more than 5 decimals": any(price != round(price, 5) for price in prices),
+            "negative prices": min(prices) < 0,
+        }
+        return tuple(name for name, used in uses.items() if used)
+
     def special_dates(self, first: date, days: int) -> list[Special]:
         specials: list[Special] = []
         for day in (first + timedelta(count) for count in range(days)):

@@ -27,11 +27,10 @@ def print_tariff(tariff: Tariff, since: date, specials: Sequence[Special]) -> No
     for from_ms, rates in tariff.changes:
         print(f"\nFor sessions that begin from {format_time(from_ms, tariff.zone)}:")
         _print_rates(rates)
-    versions = (tariff.rates, *(change.rates for change in tariff.changes))
     if specials:
         rows = [("First day", "Last day", "Bands"), *map(_special_row, specials)]
         print(f"\nSpecial dates in the year from {since}\n{format_table(rows, '<<<')}")
-    elif any(schedule.dates for rates in versions for schedule in rates.schedules):
+    elif "dates" in tariff.needs:
         print(f"\nNo special date falls in the year from {since}. Are the holidays up to date?")
 
 

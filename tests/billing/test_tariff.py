@@ -158,6 +158,15 @@ def test_a_change_alters_or_removes_only_the_fees_that_it_names():
     assert in_force == [kept | {"idle": idle}, kept | {"idle": idle}, kept]
 
 
+def test_a_tariff_names_what_the_first_release_cannot_read_in_any_version():
+    dated = SEASONAL.replace("months = [7, 8]", 'dates = ["07-15"]').replace('"2"', '"2.000001"')
+    assert [parsed(text).needs for text in (SEASONAL, FEES, dated)] == [
+        (),
+        ("fees", "negative prices"),
+        ("dates", "prices with more than 5 decimals"),
+    ]
+
+
 def test_a_tariff_that_uses_nothing_new_keeps_the_digest_of_the_first_release():
     assert parsed(SEASONAL).digest.startswith("700e0d6aea7c74a8")
     assert parsed(TARIFF_TOML + "[fees]\nstart = 0").digest == parsed(TARIFF_TOML).digest
