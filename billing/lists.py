@@ -58,6 +58,7 @@ _LIST_NAMES = {
 }
 _NOTES = ("reason", "note", "remark")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _NEVER = (*MISSING, "never", "永久", "长期")
 _LATEST_MS = 253_402_128_000_000  # 9999-12-30 in UTC, which every zone can still show
 _NO_LIMIT = (*MISSING, "unlimited", "不限")
@@ -140,7 +141,7 @@ def _list_name(written: str, given: ListName | None) -> str:
         if given is None:
             raise InputError("no list is named; pass --list, or fill a column headed list")
         return given.value
-    name = _LIST_NAMES.get(written.casefold())
+    name = _LIST_NAMES.get(unicodedata.normalize("NFKC", written).casefold())
     if name is None:
         raise InputError(f"{quoted(written)} is not a list; give allowed, blocked or master")
     if given and name != given:
@@ -159,8 +160,15 @@ def _expiry_ms(written: str, zone: ZoneInfo) -> int | None:
 def _credit(written: str) -> str | None:
     if written.casefold() in _NO_LIMIT:
         return None
+    text = unicodedata.normalize("NFKC", written).strip("¥元 ")
+    if _THOUSANDS.fullmatch(text):
+        text = text.replace(",", "")
+    elif re.fullmatch(r"\d+,\d\d?", text):
+        text = text.replace(",", ".")
     with naming("credit"):
-        return format_money(parse_money(written))
+        if re.fullmatch(r"[1-9]\d{0,2}\.\d\d0", text):
+            raise InputError(f"in {quoted(written)} the point may mark thousands; leave it out")
+        return format_money(parse_money(text))
 
 
 def _text(written: str, what: str, limit: int) -> str | None:

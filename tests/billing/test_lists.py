@@ -149,7 +149,14 @@ def test_credit_is_added_imported_and_shown(lists, load, ledger):
     assert ledger.listed("22222222") == [Listing("allowed", None, None, Decimal("12.50"))]
 
 
+@pytest.mark.parametrize("written", ["1200.5", "1,200.50", "1200,50", "￥1,200.5", "1200.50元"])
+def test_credit_as_spreadsheets_write_it(load, ledger, written):
+    load(f"card;credit\n11111111;{written}\n", name="allowed")
+    assert ledger.listed("11111111")[0].credit == Decimal("1200.50")
+
+
 def test_bad_credit_is_refused(lists, load):
+    assert "thousands" in refusal(load("card;credit\n11111111;1.000\n", name="allowed"))
     assert "row 2: credit: '-5' is negative" in refusal(
         load("card,credit\n11111111,-5\n", name="allowed")
     )
