@@ -7,7 +7,7 @@ MISSING = ("", "null", r"\n")
 
 # Words that a spreadsheet would make into a truth value or a date.
 _NOT_TEXT = re.compile(
-    r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\W*\d+", re.I
+    r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d+", re.I
 )
 # Where the list separator is a semicolon, one inside a cell begins a new cell.
 _FORMULA = r"""(?=[ '"]*[=+@-])"""

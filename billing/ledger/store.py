@@ -37,6 +37,7 @@ SESSIONS = select(
 _OPEN = SESSIONS.where(sessions.c.is_open == true())
 _BY_ID = SESSIONS.where(sessions.c.id == bindparam("key"))
 _OPEN_BY_CARD = _OPEN.where(sessions.c.card == bindparam("key")).order_by(sessions.c.first_seq)
+_ANY = select(sessions.c.card).where(sessions.c.card == bindparam("key")).limit(1)
 _LISTED = select(card_lists).where(card_lists.c.card == bindparam("key"))
 _NAMED = select(card_names.c.card).where(card_names.c.name == bindparam("key"))
 _OWED = select(card_owed.c.amount).where(card_owed.c.card == bindparam("key"))
@@ -138,7 +139,9 @@ class Ledger:
                 bound.insert(0, start.correlate(None).scalar_subquery())
             query = query.where(tuple_(*order) < tuple_(*bound))
         if card is not None:
-            query = query.where(sessions.c.card.in_([card] if isinstance(card, str) else card))
+            # Most cards have sessions under one number, and then the index gives the order too.
+            used = [card] if isinstance(card, str) else [n for n in card if self._rows(_ANY, key=n)]
+            query = query.where(sessions.c.card.in_(used))
         if state is not None:
             query = query.where(sessions.c.state == state.value)
             if state not in (State.SETTLED, State.VOID):  # few of many: start from their index

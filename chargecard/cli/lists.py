@@ -1,5 +1,6 @@
 """`chargecard lists`: the allowed, blocked and master cards."""
 
+from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,11 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from billing.card_ids import ByteOrder, parse_card_id, reversed_id
+from billing.columns import Language
 from billing.guards import literal
 from billing.lists import ListName, parse_group, parse_row
 from chargecard.cli.common import AsJson, ConfigFile, Sheet, print_json
 from chargecard.cli.display import format_table, printable, progress_bar
-from chargecard.cli.opening import local_zone, open_ledger
+from chargecard.cli.ledger.output import Format, Output, OutputFile
+from chargecard.cli.opening import local_zone, open_ledger, read_settings
 from chargecard.errors import Failure, UsageError
 
 if TYPE_CHECKING:
@@ -45,9 +48,8 @@ def import_(
 ) -> None:
     """Add every card in a file, or none if any row is wrong."""
     from billing.lists_import import import_file
-    from chargecard.settings import load_settings
 
-    settings = load_settings(config)
+    settings = read_settings(config)
     zone = local_zone(settings)
     with open_ledger(settings, create=True) as ledger, progress_bar("Importing") as progress:
         imported = import_file(
@@ -71,6 +73,33 @@ def import_(
 
 
 @app.command()
+def export(
+    config: ConfigFile,
+    name: Annotated[ListName | None, _LIST] = None,
+    output: OutputFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write this ledger's own rows as CSV or .xlsx, which import takes back unchanged."""
+    from billing.export import write_json_lines
+    from billing.lists_export import own_rows, write_list_csv, write_list_workbook
+
+    target = Output.choose(output, None, Language.EN, as_json, printed=Format.CSV)
+    settings = read_settings(config)
+    zone = local_zone(settings)
+    with open_ledger(settings) as ledger, closing(own_rows(ledger, name)) as rows:
+        target.spare_own_files(config, settings, ledger)
+        if output and target.format is Format.XLSX:
+            count = write_list_workbook(output, rows, zone)
+        elif target.format is Format.CSV:
+            with target.text_file() as file:
+                count = write_list_csv(file, rows, zone)
+        else:
+            with target.text_file() as file:
+                count = write_json_lines(file, (row.view(zone) for row in rows))
+    target.finish(count, "cards")
+
+
+@app.command()
 def add(
     card: Card,
     name: Annotated[ListName, _LIST],
@@ -88,9 +117,8 @@ def add(
 ) -> None:
     """Put a card on a list, in place of any row that it has there."""
     from billing.lists_store import put_rows
-    from chargecard.settings import load_settings
 
-    settings = load_settings(config)
+    settings = read_settings(config)
     zone = local_zone(settings)
     if credit and name is not ListName.ALLOWED:
         raise UsageError(f"a card on the {name} list gets no credit; leave out --credit")
@@ -114,10 +142,9 @@ def remove(
 ) -> None:
     """Take a card off a list, under all its numbers."""
     from billing.lists_store import LOCAL, find_rows, remove_card
-    from chargecard.settings import load_settings
 
     card = parse_card_id(card, decimal)
-    with open_ledger(load_settings(config)) as ledger:
+    with open_ledger(read_settings(config)) as ledger:
         removed = remove_card(ledger, card, name)
         for row, source in find_rows(ledger, 1, card=card, list=name.value):
             if source != LOCAL:
@@ -147,11 +174,10 @@ def show(
 ) -> None:
     """Show listed cards, and how many each list holds."""
     from billing.lists_store import count_rows, find_rows
-    from chargecard.settings import load_settings
 
     card = None if card is None else parse_card_id(card, decimal)
     group = group and parse_group(group)
-    settings = load_settings(config)
+    settings = read_settings(config)
     zone = local_zone(settings)
     with open_ledger(settings) as ledger:
         found = find_rows(ledger, limit + 1, card=card, list=name and name.value, group_name=group)

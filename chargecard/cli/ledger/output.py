@@ -112,6 +112,13 @@ class Output:
         """Whether the command prints one table or one JSON value, and not a stream of rows."""
         return self.path is None and self.format is Format.TABLE
 
+    def spare_own_files(self, config: Path, settings: "Settings", ledger: "Ledger") -> None:
+        own = [config, settings.tariff.file, settings.api.token_file]
+        if ledger.database.path:
+            own += [Path(f"{ledger.database.path}{end}") for end in ("", "-wal", "-shm")]
+        if self.path and self.path.resolve() in [path.resolve() for path in own]:
+            raise UsageError(f"--output: the pile needs {self.path}; name another file")
+
     def deliver(self, columns: Sequence[str], rows: Rows, *, plain: bool = False) -> Kept:
         """Write the rows, or keep them for `finish`. `plain` CSV is for a program."""
         if self.is_one_answer:  # it is printed once the progress bar has gone
@@ -215,11 +222,7 @@ def reading(
         ledger.database.read(snapshot=True) as connection,
         progress_bar("Reading", show=show) as progress,
     ):
-        own = [config, settings.tariff.file, settings.api.token_file]
-        if ledger.database.path:
-            own += [Path(f"{ledger.database.path}{end}") for end in ("", "-wal", "-shm")]
-        if output.path and output.path.resolve() in [path.resolve() for path in own]:
-            raise UsageError(f"--output: the pile needs {output.path}; name another file")
+        output.spare_own_files(config, settings, ledger)
         yield Reading(settings, ledger, connection, selection, zone, progress, left_out)
     if left_out.count:
         places = printable(", ".join(left_out.first))
