@@ -26,7 +26,7 @@ _SESSION_FIELDS = (
 _CARD_FIELDS = frozenset({"card", "uid", "listed"})
 # The program makes these itself, and their digits would look like a card's.
 _OWN_FIELDS = frozenset(
-    {"id", "session", "terminal", "application", "sam_application", "balance_mask"}
+    {"id", "session", "terminal", "application", "sam_application", "balance_mask", "digest"}
     | {"at", "time", "last", "today", "start", "expiry", "started_at", "ended_at", "locked_at"}
 )
 _SECRET_SHAPES = re.compile(
@@ -51,6 +51,7 @@ def write_bundle(
         "system": platform.platform(),
         "findings": [finding.view(language) for finding in findings],
         "settings": _scrub(_settings(settings)) if settings else None,
+        "tariff": report.tariff and report.tariff.view(),
         "sessions": _picked(report.sessions, _SESSION_FIELDS),
         "events": _picked(report.events, _EVENT_FIELDS),
         "frames": report.frames,

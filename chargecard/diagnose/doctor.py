@@ -16,6 +16,7 @@ from chargecard.diagnose.card_story import Witness
 from chargecard.diagnose.examination import DEFAULT_CARDS, Examination, examine
 from chargecard.diagnose.findings import Finding, Stop, found
 from chargecard.diagnose.ports import is_pcsc_name, list_ports, rivals
+from chargecard.diagnose.tariff_in_force import InForce, check_tariff
 from chargecard.errors import UsageError
 from chargecard.readers.contract import ReaderConfig, Wiring
 from chargecard.readers.registry import check_reader
@@ -32,6 +33,7 @@ class Report:
     frames: list[str] = field(default_factory=list)
     events: list[dict[str, Any]] = field(default_factory=list)
     sessions: list[dict[str, Any]] = field(default_factory=list)
+    tariff: InForce | None = None
 
 
 def diagnose_port(port: str | None, wiring: Wiring) -> Report:
@@ -54,7 +56,6 @@ def diagnose_pile(
     card: str | None = None,
 ) -> Report:
     """`port` stands in for the one in the settings, and `card` is a number to explain."""
-    tariff, zone = pile_checks.check_tariff(settings, wiring.clock.wall_ms())
     report, ledger, locked = Report(), None, None
     with ExitStack() as stack:
         try:
@@ -72,13 +73,15 @@ def diagnose_pile(
         seen = _examine(settings, port, locked, wiring, read_token)
         now_ms = wiring.clock.wall_ms()
         report.frames = seen.frames
+        of_tariff, report.tariff = check_tariff(settings, ledger, seen.tariff, now_ms)
+        zone = report.tariff.tariff.zone if report.tariff else UTC
         report.findings = [
             *(finding for finding in seen.findings if not (card and finding.code == "card_none")),
             *records,
             *pile_checks.check_pairing(settings),
             *pile_checks.check_disk(settings),
             pile_checks.check_clock(now_ms, zone, ledger),
-            tariff,
+            *of_tariff,
             *_cards(Witness(settings.cards, ledger, now_ms, zone), seen.card, card),
         ]
     return report

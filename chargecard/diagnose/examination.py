@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from chargecard.diagnose import reader_checks as checks
 from chargecard.diagnose.card_reading import CardFacts, read_card
@@ -27,6 +28,7 @@ class Examination:
     findings: list[Finding] = field(default_factory=list)
     card: CardFacts | None = None
     frames: list[str] = field(default_factory=list)  # outlines, with no data in them
+    tariff: dict[str, Any] | None = None  # the document of the one that the service is using
 
 
 def examine(

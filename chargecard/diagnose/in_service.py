@@ -30,6 +30,7 @@ def examine_in_service(host: Host) -> Examination:
         pile = host.pile
     except LedgerError as error:
         return Examination([found("service_fault", part="ledger", detail=error)])
+    result.tariff = pile.tariffs.current.to_dict()
     try:
         if pile.hardware.reader_fault:
             result.findings += _run(pile, _search)

@@ -1,4 +1,4 @@
-"""Checks that need the settings and no reader: ledger, credit, pairing, disk, clock and tariff."""
+"""Checks that need the settings and no reader: ledger, credit, pairing, disk and clock."""
 
 import os
 import shutil
@@ -6,18 +6,17 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, tzinfo
+from datetime import tzinfo
 from pathlib import Path
 
 from sqlalchemy import inspect, select
 
-from billing.errors import InputError, LedgerError
+from billing.errors import LedgerError
 from billing.ledger.database import Database, parse_url
 from billing.ledger.migrate import REVISIONS
 from billing.ledger.schema import entries
 from billing.ledger.store import Ledger
 from billing.session import Scheme, State
-from billing.tariff import load_tariff
 from billing.timeline import Timeline
 from billing.times import local_time
 from chargecard.diagnose.findings import Finding, Stop, found
@@ -112,16 +111,6 @@ def check_disk(settings: Settings) -> Iterator[Finding]:
         yield found("disk_full" if free_mb < _FULL_MB else "disk_low", path=folder, free_mb=free_mb)
     else:
         yield found("disk_ok", path=folder, free_mb=free_mb)
-
-
-def check_tariff(settings: Settings, now_ms: int) -> tuple[Finding, tzinfo]:
-    """Also the zone in which to tell times."""
-    try:
-        tariff = load_tariff(settings.tariff.file)
-    except InputError as error:
-        return found("tariff_wrong", detail=error), UTC
-    band = tariff.rates_at(now_ms).band_at(now_ms, tariff.zone)
-    return found("tariff_ok", band=band, zone=tariff.zone.key), tariff.zone
 
 
 def check_clock(now_ms: int, zone: tzinfo, ledger: Ledger | None) -> Finding:
