@@ -159,3 +159,26 @@ def test_an_open_frame_keeps_the_focus_while_it_repeats_and_repeats_can_be_hidde
         page.click("#hide-repeats")
         assert page.text("#frames .routine") == ""
         assert "power_on" in page.text("#frames")
+
+
+def test_todays_prices_and_a_receipts_fees_are_shown(page, tmp_path):
+    tariff = """
+        timezone = "Asia/Shanghai"
+        bands = { flat.electricity = "1.00", deep.electricity = "-0.08" }
+        periods = [{ from = "00:00", band = "flat" }]
+        fees = { start = "0.50", per_minute = "0.02", maximum = "7.00", idle.per_minute = "0.10" }
+        [[schedules]]
+        dates = ["01-05"]
+        periods = [{ from = "08:00", band = "flat" }, { from = "22:00", band = "deep" }]
+    """
+    with SimulatedPile(tmp_path, tariff=tariff) as rig, serving(rig) as port:
+        charge(rig, make_card("purse"))
+        open_page(page, port)
+        assert " ".join(page.text("#prices").split()) == (
+            "00:00–08:00 deep -¥0.08/kWh 08:00–22:00 now flat ¥1.00/kWh 22:00–24:00 deep -¥0.08/kWh"
+        )
+        assert "After 0 idle minutes, ¥0.10 a minute · Maximum bill ¥7.00" in page.text("#fees")
+        page.click("#recent button")
+        rows = " ".join(page.text("#receipt tbody").split())
+        assert re.search(r"fee ¥0.50 Charging time, 0:10:0\d ¥0.20 .* maximum -¥0.70$", rows)
+        assert page.errors() == []

@@ -6,15 +6,18 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
+from billing.bands import Rates, from_midnight
 from billing.errors import LedgerError
 from billing.money import format_money, wh_number
 from billing.pricing import price
 from billing.session import Session, State, iso_time
+from billing.times import local_time
 from chargecard.api.models import ConnectorAnswer
 from chargecard.api.page.frames import FrameLog
 from chargecard.service.host import Host
@@ -117,11 +120,28 @@ def _status(pile: Pile) -> dict[str, Any]:
         "zone": tariff.zone.key,
         "band": rates.band_at(now_ms, tariff.zone),
         "prices": [{"band": band.name, "price": format_money(band.price)} for band in rates.in_use],
+        "today": _today(rates, local_time(now_ms, tariff.zone)),
+        "fees": tariff.in_force(now_ms).to_dict().get("fees", {}),
         "version": pile.hardware.version,
         "sams": {slot: each.hex().upper() for slot, each in pile.hardware.terminal_ids().items()},
         "connectors": [ConnectorAnswer.of(state).model_dump(mode="json") for state in states],
         "running": [_priced(pile, state.session).view() for state in states if state.session],
     }
+
+
+def _today(rates: Rates, now: datetime) -> list[dict[str, Any]]:
+    periods = from_midnight(rates.periods_on(now.date()))
+    ends = [*(period.start for period in periods[1:]), "24:00"]
+    return [
+        {
+            "from": period.start,
+            "until": end,
+            "band": period.band,
+            "price": format_money(rates.by_name[period.band].price),
+            "now": period.start <= f"{now:%H:%M}" < end,
+        }
+        for period, end in zip(periods, ends, strict=True)
+    ]
 
 
 def _records(pile: Pile, stored: _Stored, seen: _Cursor) -> dict[str, Any]:

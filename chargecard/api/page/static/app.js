@@ -4,7 +4,7 @@ import { byId, setText } from "./dom.js";
 import { dateTime, useZone } from "./format.js";
 import { drawEvents, drawExchanges } from "./logs.js";
 import { drawReceipt, drawSessions } from "./sessions.js";
-import { drawConnectors, drawEnergy, drawHealth } from "./status.js";
+import { drawConnectors, drawEnergy, drawHealth, drawPrices } from "./status.js";
 import { language, say, setLanguage } from "./words.js";
 
 const POLL_MS = 1000;
@@ -95,6 +95,7 @@ function drawBoard({ pile, sessions, events, exchanges }) {
   drawHealth(pile);
   drawConnectors(pile);
   drawEnergy(pile, recent.length);
+  drawPrices(pile);
   drawSessions({ ...sessions, recent }, "energy" in pile);
   drawEvents(events);
   drawExchanges(exchanges);

@@ -22,8 +22,13 @@ export function useZone(name) {
 export const zoneName = () => local.resolvedOptions().timeZone;
 export const dateTime = (iso) => iso && local.format(new Date(iso));
 export const time = (iso) => dateTime(iso).slice(-8);
-export const yuan = (amount) => amount && `¥${amount}`;
+export const yuan = (amount) => amount && amount.replace(/^-?/, "$&¥");
 export const isZero = (amount) => !/[1-9]/.test(amount);
+
+export function duration(seconds) {
+  const pad = (count) => String(Math.floor(count) % 60).padStart(2, "0");
+  return `${Math.floor(seconds / 3600)}:${pad(seconds / 60)}:${pad(seconds)}`;
+}
 
 /** Kilowatt-hours, exactly, with two to four decimals. */
 export function kwh(wh) {

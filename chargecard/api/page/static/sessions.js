@@ -1,7 +1,7 @@
 // The lists of sessions, and the receipt.
 
 import { byId, el, facts, fill, fillList, setText } from "./dom.js";
-import { dateTime, isZero, kwh, yuan } from "./format.js";
+import { dateTime, duration, isZero, kwh, yuan } from "./format.js";
 import { say, word } from "./words.js";
 
 const TONES = {
@@ -51,6 +51,7 @@ function row(session) {
 
 export function drawReceipt(session) {
   const unlessZero = (amount) => (isZero(amount) ? null : yuan(amount));
+  const unbilled = session.unbilled.map((each) => `${kwh(each.energy_wh)} kWh (${each.cause})`);
   const next = NEXT_STEPS[session.state];
   fill(
     byId("receipt-body"),
@@ -69,6 +70,7 @@ export function drawReceipt(session) {
     el("div", session.lines.length > 0 && bill(session.lines)),
     facts([
       [say("delivered"), `${kwh(session.energy_wh)} kWh`],
+      [say("unbilled"), unbilled.join(", ")],
       [say("overrun"), unlessZero(session.overrun)],
       [say(session.ended_at ? "amount" : "amountSoFar"), el("b.total", yuan(session.amount))],
       [say("debited"), yuan(session.debited)],
@@ -84,7 +86,18 @@ export function drawReceipt(session) {
 function bill(lines) {
   const titles = [say("band"), "kWh", say("electricity"), say("service"), say("amount")];
   const fee = (amount, price) => el("td", yuan(amount), el("small", `× ${price}`));
-  const draw = (line) =>
+  const drawFee = (line) =>
+    el(
+      "tr",
+      el(
+        "th",
+        { scope: "row", colspan: titles.length - 1 },
+        word("fee", line.fee),
+        line.seconds !== null && `, ${duration(line.seconds)}`,
+      ),
+      el("td", yuan(line.amount)),
+    );
+  const drawBand = (line) =>
     el(
       "tr",
       el("th", { scope: "row" }, line.band),
@@ -102,6 +115,9 @@ function bill(lines) {
         titles.map((title) => el("th", { scope: "col" }, title)),
       ),
     ),
-    el("tbody", lines.map(draw)),
+    el(
+      "tbody",
+      lines.map((line) => (line.fee ? drawFee(line) : drawBand(line))),
+    ),
   );
 }

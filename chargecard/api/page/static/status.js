@@ -1,4 +1,4 @@
-// Health, connectors and the energy chart.
+// Health, connectors, the energy chart and today's prices.
 
 import { byId, el, fill, fillList, setText } from "./dom.js";
 import { kwh, yuan, zoneName } from "./format.js";
@@ -61,6 +61,32 @@ export function drawConnectors(pile) {
   fillList(byId("connectors"), pile.connectors ?? [], "connector", draw, say("noData"));
 }
 
+function shade(pile, band) {
+  const rank = pile.prices.findIndex((each) => each.band === band);
+  return `shade-${rank < 0 ? "old" : Math.round((rank * 4) / Math.max(1, pile.prices.length - 1))}`;
+}
+
+export function drawPrices(pile) {
+  const periods = pile.today?.map((period) => ({ ...period, shade: shade(pile, period.band) }));
+  const draw = (period) =>
+    el(
+      `li.${period.shade}`,
+      el("small", `${period.from}–${period.until} `, period.now && el("span.badge.busy", say("now"))),
+      el("p", el("bdi", period.band), " ", el("b", `${yuan(period.price)}/kWh`)),
+    );
+  fillList(byId("prices"), periods ?? [], "from", draw, say("noData"));
+  const { start, per_minute: perMinute, idle, minimum, maximum } = pile.fees ?? {};
+  const fees = [
+    start && say("startFee", yuan(start)),
+    perMinute && say("timeFee", yuan(perMinute)),
+    idle && say("idleFee", idle.grace_minutes ?? 0, yuan(idle.per_minute)),
+    idle?.maximum && say("idleCap", yuan(idle.maximum)),
+    minimum && say("leastBill", yuan(minimum)),
+    maximum && say("mostBill", yuan(maximum)),
+  ];
+  setText(byId("fees"), fees.filter(Boolean).join(" · "));
+}
+
 /** A bar for each band of the tariff, cheapest first, and for bands that it no longer has. */
 export function drawEnergy(pile, sessionCount) {
   const bands = new Map();
@@ -70,7 +96,6 @@ export function drawEnergy(pile, sessionCount) {
   const rows = [...bands.values()];
   const totalWh = rows.reduce((sum, row) => sum + row.energy_wh, 0);
   const draw = (row) => {
-    const rank = rows.indexOf(row) / Math.max(1, pile.prices.length - 1);
     return el(
       "li",
       el(
@@ -83,7 +108,7 @@ export function drawEnergy(pile, sessionCount) {
         ),
         el("b", `${kwh(row.energy_wh)} kWh`),
       ),
-      el(`progress.shade-${row.price ? Math.round(rank * 4) : "old"}`, {
+      el(`progress.${shade(pile, row.band)}`, {
         max: totalWh || 1,
         value: row.energy_wh,
         "aria-hidden": true,
