@@ -14,7 +14,7 @@ from typing import Any
 from billing.card_ids import parse_card_id
 from billing.errors import InputError
 from billing.lists import ListName
-from billing.money import format_money, parse_money, parse_wh, quoted
+from billing.money import format_money, parse_money, parse_price, parse_wh, quoted
 from billing.session import Scheme, State
 from billing.tariff import parse_zone
 from chargecard.readers.registry import DRIVERS
@@ -115,6 +115,10 @@ def _hex(text: str) -> str:
     return text.upper()
 
 
+def _price(text: str) -> str:
+    return format_money(parse_price(text, "kWh", signed=True))
+
+
 def _time_of_day(text: str) -> str:
     try:
         return f"{time.fromisoformat(text.zfill(5)):%H:%M}"
@@ -167,7 +171,7 @@ FORMS = {
     "reader": Form(Needs.SERVICE, {}, {"sams": _count, "t0": _flag}, True, True),
     "set": Form(Needs.SERVICE, setup=True),
     "timezone": Form(Needs.SERVICE, {"zone": _zone}, setup=True),
-    "price": Form(Needs.SERVICE, {"from": _time_of_day, "yuan": parse_money}, setup=True),
+    "price": Form(Needs.SERVICE, {"from": _time_of_day, "yuan": _price}, setup=True),
     "tap": Form(Needs.READER, {"card": _NAME}, {"hold": _WAIT}),
     "present": Form(Needs.READER, {"card": _NAME}),
     "remove": Form(Needs.READER, {}, {"card": _NAME}),
