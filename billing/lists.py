@@ -118,12 +118,12 @@ def parse_row(
     card = parse_card_id(cells["card"], decimal)
     if name and len(cells) == 1:
         return ListRow(card, name.value)
-    notes = (unguard(cells[column]) for column in _NOTES if column in cells)
+    notes = map(unguard, filter(None, map(cells.get, _NOTES)))
     listed = _list_name(cells.get("list", ""), name)
     return ListRow(
         card,
         listed,
-        parse_group(unguard(cells.get("group", ""))),
+        parse_group(cells.get("group", "")),
         _expiry_ms(cells.get("expires", ""), zone),
         _text("; ".join(filter(None, notes)), "note", MAX_NOTE),
         _credit(cells.get("credit", "")) if listed == ListName.ALLOWED else None,
@@ -133,9 +133,10 @@ def parse_row(
 @lru_cache(maxsize=4096)
 def parse_group(written: str) -> str | None:
     """Groups are compared, so one that is typed in full-width letters must be the same group."""
-    return _text(unicodedata.normalize("NFKC", written), "group", MAX_GROUP)
+    return _text(unicodedata.normalize("NFKC", unguard(written)), "group", MAX_GROUP)
 
 
+@lru_cache(maxsize=64)
 def _list_name(written: str, given: ListName | None) -> str:
     if not written:
         if given is None:

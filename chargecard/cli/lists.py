@@ -176,7 +176,7 @@ def show(
     from billing.lists_store import count_rows, find_rows
 
     card = None if card is None else parse_card_id(card, decimal)
-    group = group and parse_group(group)
+    group = group and parse_group(literal(group))
     settings = read_settings(config)
     zone = local_zone(settings)
     with open_ledger(settings) as ledger:
