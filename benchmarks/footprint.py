@@ -75,7 +75,7 @@ def _soak(folder: Path, sessions: int) -> list[float]:
     with SimulatedPile(folder, settings={"reader": {"removal_ms": 100}}) as rig:
         rig.host.listeners.remove(rig.events.extend)
         create_app(rig.host, "token")  # its counters and its event hub listen too
-        controller, book = rig.controller, rig.pile.book
+        controller, store = rig.controller, rig.pile.store
         for number in range(sessions):
             controller.plug(1, number * 1000)
             rig.bay.present(make_card("purse", uid=(0xC0000000 + number).to_bytes(4)))
@@ -83,7 +83,7 @@ def _soak(folder: Path, sessions: int) -> list[float]:
             controller.meter(1, number * 1000 + 500)
             session = controller.stop(1, number * 1000 + 1000, "Local")
             rig.step()
-            assert book.get(session.id).state is State.SETTLED
+            assert store.get(session.id).state is State.SETTLED
             controller.unplug(1)
             if (number + 1) % (sessions // 10) == 0:
                 sizes.append(resident_mib(os.getpid()))

@@ -1,7 +1,7 @@
 """What a session costs, and how much more energy and time a budget buys."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from enum import StrEnum
 from math import lcm
@@ -98,6 +98,22 @@ class Bill:
     @property
     def fee_total(self) -> Decimal:
         return sum((fee.amount for fee in self.fees), Decimal(0))
+
+    def less(self, part: "Bill") -> "Bill":
+        """What this bill adds to an earlier one of the same session."""
+        before = {line.band: line for line in part.lines}
+        lines = tuple(
+            replace(
+                line,
+                energy_dwh=line.energy_dwh - old.energy_dwh,
+                electricity_fee=line.electricity_fee - old.electricity_fee,
+                service_fee=line.service_fee - old.service_fee,
+            )
+            if (old := before.get(line.band))
+            else line
+            for line in self.lines
+        )
+        return Bill(self.amount - part.amount, self.energy_dwh - part.energy_dwh, lines)
 
     def to_dict(self) -> dict[str, Any]:
         """The stored form."""

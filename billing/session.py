@@ -125,6 +125,11 @@ class Session:
         return self.state in (State.CHARGING, State.STOPPING)
 
     @property
+    def is_under_way(self) -> bool:
+        """Whether it waits for the car or the controller, and not for its card."""
+        return self.on_connector and self.confirmed
+
+    @property
     def energy_dwh(self) -> int:
         return self.usage.energy_dwh if self.usage else 0
 

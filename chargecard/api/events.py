@@ -14,8 +14,8 @@ from pydantic.json_schema import SkipJsonSchema
 
 from billing.errors import LedgerError
 from chargecard.api.models import EventList
-from chargecard.service.book import Event
 from chargecard.service.host import Host
+from chargecard.service.store import Event
 
 MAX_STREAMS = 32  # long polls and event streams together
 MAX_WAIT_S = 300
@@ -61,7 +61,7 @@ class Hub:
             raise HTTPException(429, f"{MAX_STREAMS} requests wait for events already; close one")
 
     async def read(self, after: int, limit: int) -> list[Event]:
-        return await run_in_threadpool(self._host.pile.book.ledger.events, after, limit)
+        return await run_in_threadpool(self._host.pile.ledger.events, after, limit)
 
     async def wait(self, after: int, limit: int, wait_s: float, request: Request) -> list[Event]:
         """Ends early if the client hangs up, so that it does not keep its place."""
@@ -134,7 +134,7 @@ def event_routes(host: Host, hub: Hub) -> APIRouter:
         last_event_id: Annotated[Seq | SkipJsonSchema[None], Header()] = None,
     ) -> Response:
         """Events after `after`, oldest first. `Accept: text/event-stream` streams them."""
-        ledger = host.pile.book.ledger
+        ledger = host.pile.ledger
         if "text/event-stream" in request.headers.get("accept", ""):
             hub.require_room()
             return StreamingResponse(

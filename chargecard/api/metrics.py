@@ -10,9 +10,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from billing.errors import LedgerError
 from billing.session import State
-from chargecard.service.book import Event
 from chargecard.service.host import Host
 from chargecard.service.refusals import Refusal
+from chargecard.service.store import Event
 
 _COUNTED = {
     "events": ("type", "Events, by type."),
@@ -60,7 +60,7 @@ class Metrics:
 
     def _open_sessions(self) -> Iterator[Metric]:
         """From the ledger, so that debts and locked cards still show after a restart."""
-        sessions = self._host.pile.book.ledger.open_sessions()
+        sessions = self._host.pile.ledger.open_sessions()
         counts = Counter(session.state for session in sessions)
         family = GaugeMetricFamily(
             "chargecard_open_sessions", "Sessions that are not finished.", labels=["state"]

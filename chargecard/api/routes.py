@@ -75,15 +75,15 @@ def session_routes(host: Host) -> APIRouter:
         state: State | None = None,
     ) -> models.SessionList:
         """Newest first."""
-        book = host.pile.book
-        names = None if card is None else all_names(book.ledger, parse_card_id(card))
-        page = book.ledger.sessions(limit, before, card=names, state=state)
+        ledger = host.pile.ledger
+        names = None if card is None else all_names(ledger, parse_card_id(card))
+        page = ledger.sessions(limit, before, card=names, state=state)
         views = [session.view() for session in page.sessions]
         return models.SessionList.model_validate({"sessions": views, "next": page.next})
 
     @router.get("/{session_id}")
     def session(session_id: str) -> models.SessionAnswer:
-        found = host.pile.book.get(session_id) if session_id.isalnum() else None
+        found = host.pile.store.get(session_id) if session_id.isalnum() else None
         if found is None:
             raise RequestRefused("no_such_session", "there is no such session", not_found=True)
         return models.SessionAnswer.model_validate(found.view())

@@ -81,7 +81,7 @@ def _run(pile: Pile, job: Callable[[Pile], _T]) -> _T:
 def _is_serving(pile: Pile) -> bool:
     """Whether a lock is half made, a SAM has still to sign, or a driver is being asked."""
     return pile.questions.pending is not None or any(
-        not session.confirmed or session.state is State.UNSETTLED for session in pile.book.live()
+        not session.confirmed or session.state is State.UNSETTLED for session in pile.store.live()
     )
 
 
@@ -125,10 +125,10 @@ def _card(pile: Pile) -> CardFacts | None:
 
 def _signals(pile: Pile) -> list[Finding]:
     """A light or a beep would mislead a driver."""
-    if pile.book.live():
+    if pile.store.live():
         return [found("signals_skipped")]
     return list(checks.check_signals(pile.hardware.reader, pile.clock))
 
 
 def _locked_slots(pile: Pile) -> set[int | None]:
-    return {session.sam for session in pile.book.live()}
+    return {session.sam for session in pile.store.live()}

@@ -55,7 +55,7 @@ def run_demo(folder: Path, driver: str, say: Callable[[str], None], trace: Trace
 
 def _charge(rig: SimulatedPile, card: VirtualCard, say: Callable[[str], None]) -> Session:
     def tell(text: str) -> None:
-        say(f"{rig.pile.tariffs.local_time():%H:%M:%S}  {text}")
+        say(f"{rig.pile.time.local():%H:%M:%S}  {text}")
 
     def wait_for(state: State) -> None:
         rig.run_until(lambda: any(session.state is state for session in rig.sessions()))

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from billing.session import Session
 from chargecard.errors import Failure
-from chargecard.service.book import Event
 from chargecard.service.controller import Controller
 from chargecard.service.host import Host
 from chargecard.service.pile import Pile
+from chargecard.service.store import Event
 from chargecard.settings import parse_settings
 from chargecard.sim.bay import VirtualCard
 from chargecard.sim.bench import Bench
@@ -68,7 +68,7 @@ class SimulatedPile:
 
     def sessions(self) -> list[Session]:
         """As the ledger has them, newest first."""
-        return self.pile.book.ledger.sessions(1000).sessions
+        return self.pile.ledger.sessions(1000).sessions
 
     def step(self) -> None:
         self.clock.sleep(self.pile.step())

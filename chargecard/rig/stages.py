@@ -90,7 +90,7 @@ class ServiceStage:
             case "clock":
                 rig.clock.set_wall(self._scenario.wall_ms(step))
             case "list":
-                with rig.pile.book.ledger.write() as transaction:
+                with rig.pile.ledger.write() as transaction:
                     row = ListRow(step.words["number"], step.words["list"], **step.options)
                     put_rows(transaction.connection, [row])
             case "pin":

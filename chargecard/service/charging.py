@@ -1,51 +1,43 @@
-"""A session's life on its connector: from a confirmed lock to a final amount. No card I/O."""
+"""A session's life on its connector: from the intent to a final amount. No card I/O."""
 
-from dataclasses import dataclass
-from decimal import Decimal
+from dataclasses import replace
 from typing import Any
 
 from billing.errors import LedgerError
-from billing.metering import MeterRules, Usage
-from billing.money import parse_wh
-from billing.pricing import Bill, headroom_dwh, price
-from billing.session import ZERO, Scheme, Session, State
-from chargecard.clock import Clock
-from chargecard.service.book import Book
+from billing.session import ZERO, Scheme, Session, SessionFlag, State
 from chargecard.service.connectors import Connector, Connectors, Target
-from chargecard.service.tariffs import Tariffs
-from chargecard.settings import Settings
-
-# A longer gap across a restart says more about the clock than about the charge.
-MAX_OUTAGE_MS = 7 * 86_400_000
-
-
-@dataclass(frozen=True, slots=True)
-class Limit:
-    """How much more energy a session may take, and the stop reason once that is none."""
-
-    headroom_dwh: int
-    reason: str
+from chargecard.service.evidence import Evidence
+from chargecard.service.meters import Meters
+from chargecard.service.pile_time import PileTime
+from chargecard.service.presented import PresentedCard
+from chargecard.service.recent import RecentCards
+from chargecard.service.refusals import Refusal, Refused
+from chargecard.service.stays import Move
+from chargecard.service.store import SessionStore
+from chargecard.settings import PileSettings
 
 
 class Charging:
-    """Every method takes the book's lock, and works on the session as it is by then."""
+    """Every method takes the store's lock, and works on the session as it is by then."""
 
     def __init__(
-        self, book: Book, clock: Clock, settings: Settings, connectors: Connectors, tariffs: Tariffs
+        self,
+        store: SessionStore,
+        time: PileTime,
+        settings: PileSettings,
+        connectors: Connectors,
+        meters: Meters,
+        recent: RecentCards,
     ) -> None:
-        self._book = book
-        self._clock = clock
-        self._pile = pile = settings.pile
-        self._reserve = settings.cards.reserve
+        self._store = store
+        self._time = time
+        self._pile = settings
         self._connectors = connectors
-        self._tariffs = tariffs
+        self._meters = meters
+        self._recent = recent
         self._sam_kept_until_s: dict[int, float] = {}
-        self._born_s = clock.monotonic()
-        wrap_dwh = parse_wh(pile.meter_wrap_wh) if pile.meter_wrap_wh else None
-        self._rules = MeterRules(pile.max_power_kw, wrap_dwh)
-        for session in book.live():
+        for session in store.live():
             if session.on_connector:
-                connectors[session.connector].revived = session.id
                 self.start_wait(session)
 
     def start_wait(self, session: Session) -> None:
@@ -54,171 +46,154 @@ class Charging:
             wait_s = self._pile.controller_timeout_s
         else:
             wait_s = self._pile.plug_timeout_s if session.confirmed else self._pile.torn_lock_hold_s
-        self._connectors[session.connector].deadline_s = self._clock.monotonic() + wait_s
+        self._connectors[session.connector].deadline_s = self._time.monotonic() + wait_s
 
-    def begin(self, session: Session) -> Session:
-        """Store a new session as the intent to lock its card."""
-        with self._book.lock:
-            session = self._book.begin(session)
-            self._connectors.deselect()
+    def begin(self, card: PresentedCard, evidence: Evidence, **values: Any) -> Session:
+        """Store a new session as the intent to lock its card, for the car that the tap means."""
+        start, draft = card.start, card.draft
+        assert start is not None and draft is not None
+        with self._store.lock:
+            # The controller has had its say while the card and the SAM were asked.
+            places = self._connectors.places()
+            place = places[start.connector - 1]
+            if start.any_connector:
+                place = next((each for each in places if each.awaits_card), place)
+            elif start.car is not None and not place.has_car(start.car):
+                raise Refused(Refusal.NOT_PLUGGED)
+            flags = (SessionFlag.ANY_CONNECTOR.value,) if start.any_connector else ()
+            values |= {"connector": place.number, "flags": flags, "evidence": evidence.stored()}
+            session = self._store.begin(replace(draft, **values))
+            self._connectors.deselect(only=start.connector)
             self.start_wait(session)
             return session
 
     def confirm(self, session: Session, **result: Any) -> None:
         """The lock is proven: charge, or wait for the car, or release it if it is too late."""
-        with self._book.lock:
-            session = self._book.latest(session)
+        with self._store.lock:
+            session = self._store.latest(session)
             connector = self._connectors[session.connector]
             if session.abandoned:
                 self.finish(session, session.reason, confirmed=True, **result)
-            elif not connector.plugged:
-                self.start_wait(self._book.record(session, confirmed=True, **result))
-                self._book.note("plug_awaited", session=session.id, card=session.card)
+            elif not connector.stay.is_plugged:
+                self.start_wait(self._store.record(session, confirmed=True, **result))
+                self._store.note("plug_awaited", session=session.id, card=session.card)
             else:
                 try:
                     self.authorise(session, connector, **result)
                 except LedgerError:
-                    self.finish(session, "Other", confirmed=True, flag="ledger_fault", **result)
+                    result |= {"confirmed": True, "flag": SessionFlag.LEDGER_FAULT}
+                    self.finish(session, "Other", **result)
                     raise
 
     def authorise(self, session: Session, connector: Connector, **result: Any) -> None:
         """Let energy flow. This is the only way into `charging`."""
-        with self._book.lock:
-            usage = Usage.begin(connector.meter_dwh, self._clock.wall_ms())
-            self._book.commit(session, State.CHARGING, confirmed=True, usage=usage, **result)
-            connector.read_at_s, connector.deadline_s = self._clock.monotonic(), None
+        with self._store.lock:
+            usage = self._meters.begin(connector)
+            self._store.commit(session, State.CHARGING, confirmed=True, usage=usage, **result)
+            connector.move(Move.AUTHORISE)
+            connector.read_at_s, connector.deadline_s = self._time.monotonic(), None
 
     def release(self, session: Session, reason: str | None) -> None:
         """Give up a session that has not begun to charge."""
-        with self._book.lock:
-            session = self._book.latest(session)
+        with self._store.lock:
+            session = self._store.latest(session)
             if session.confirmed:
                 self.finish(session, reason)
-            else:
-                self._book.record(session, abandoned=True, reason=reason)
-                deadline_s = self._connectors[session.connector].deadline_s
-                if session.sam and deadline_s:
-                    self._sam_kept_until_s[session.sam] = deadline_s
+                return
+            self._leave_uncharged(session)
+            self._store.record(session, abandoned=True, reason=reason)
+            deadline_s = self._connectors[session.connector].deadline_s
+            if session.sam and deadline_s:
+                self._sam_kept_until_s[session.sam] = deadline_s
 
     def keeps_sam(self, session: Session) -> bool:
         """A torn lock has its SAM for the whole hold, even if the car leaves sooner."""
         if session.state is State.LOCKING and session.abandoned and session.sam:
-            return self._clock.monotonic() < self._sam_kept_until_s.get(session.sam, 0)
+            return self._time.monotonic() < self._sam_kept_until_s.get(session.sam, 0)
         return session.on_connector
 
     def request_stop(self, session: Session, reason: str) -> None:
-        with self._book.lock:
-            session = self._book.latest(session)
+        """Ask the controller to stop, or give up a lock that still waits for its car."""
+        with self._store.lock:
+            session = self._store.latest(session)
             if session.state is State.CHARGING:
-                self.start_wait(self._book.record(session, State.STOPPING, reason=reason))
+                self.start_wait(self._store.record(session, State.STOPPING, reason=reason))
+            elif session.state is State.LOCKING:
+                self.release(session, reason)
 
-    def take_reading(self, session: Session, meter_dwh: int) -> Session:
-        """Store a reading, and ask for the stop if money, target or ledger is at its end."""
-        with self._book.lock:
-            usage = self.advance(session, meter_dwh)
-            amount = _capped(self._bill(session, usage), session)
-            session = self._book.record_reading(session, usage=usage, amount=amount)
-            self._connectors[session.connector].deadline_s = None
-            limit = self.limit(session)
+    def take_reading(self, session: Session, meter_dwh: int) -> None:
+        """Store a reading, and ask for the stop if the session may not go on."""
+        with self._store.lock:
+            connector = self._connectors[session.connector]
+            usage = self._meters.advance(session, connector, meter_dwh)
+            amount = self._meters.priced(session, usage)["amount"]
+            session = self._store.record_reading(session, usage=usage, amount=amount)
+            connector.move(Move.READ)
+            connector.deadline_s = None
             if session.state is State.STOPPING:
                 self.start_wait(session)
-            elif self._book.fault:
+            elif self._store.fault:
                 self.request_stop(session, "Other")
-            elif limit and limit.headroom_dwh <= 0:
-                self.request_stop(session, limit.reason)
-            else:
-                self._stop_if_time_is_up(session)
-            return self._book.latest(session)
-
-    def advance(self, session: Session, meter_dwh: int) -> Usage:
-        """The session's usage with one more reading."""
-        assert session.usage is not None
-        connector = self._connectors[session.connector]
-        elapsed_ms = self._since_reading_ms(session.usage, connector)
-        connector.read_at_s = self._clock.monotonic()
-        tariff = self._tariffs.of(session)
-        return session.usage.advance(
-            meter_dwh, self._clock.wall_ms(), elapsed_ms, tariff, self._rules
-        )
-
-    def limit(self, session: Session) -> Limit | None:
-        assert session.usage is not None
-        target, tariff = self._connectors[session.connector].target, self._tariffs.of(session)
-        funds = None if session.funds is None else session.funds - self._reserve
-        limits = [
-            Limit(headroom, reason)
-            for budget, reason in ((target.amount, "CostLimitReached"), (funds, "LocalOutOfCredit"))
-            if budget is not None
-            and (headroom := headroom_dwh(session.usage, tariff, budget)) is not None
-        ]
-        if target.energy_dwh is not None:
-            limits.append(Limit(target.energy_dwh - session.energy_dwh, "EnergyLimitReached"))
-        return min(limits, key=lambda limit: limit.headroom_dwh, default=None)
+            elif reason := self._meters.reason_to_stop(session, connector):
+                self.request_stop(session, reason)
 
     def finish(self, session: Session, reason: str | None, **changes: Any) -> Session:
         """Make the amount final, at the last reading, and free the connector."""
-        with self._book.lock:
-            session = self._book.latest(session)
-            usage = changes.get("usage", session.usage)
-            if usage:
-                bill = self._bill(session, usage)
-                amount = _capped(bill, session)
-                changes |= {"bill": bill, "amount": amount, "overrun": bill.amount - amount}
-                self._leave_connector(session, usage, changes.get("stop_dwh"))
-            ended_ms = self._clock.wall_ms()
-            session = self._book.stage(
+        with self._store.lock:
+            session = self._store.latest(session)
+            if usage := changes.get("usage", session.usage):
+                changes |= self._meters.priced(session, usage)
+                # The higher of the two: the next driver must not pay for any of this session.
+                meter_dwh = max(usage.meter_dwh, changes.get("stop_dwh") or 0)
+                silent = changes.get("flag") is SessionFlag.CONTROLLER_SILENT
+                self._leave_charged(session, meter_dwh, Move.TIME_OUT if silent else Move.END)
+            else:
+                self._leave_uncharged(session)
+            ended_ms = self._time.wall_ms()
+            session = self._store.stage(
                 session, State.UNSETTLED, reason=reason, ended_ms=ended_ms, **changes
             )
             if session.scheme in (Scheme.PREPAY, Scheme.ACCOUNT):  # the card has no more to do
                 refund_due = max(session.debited - session.amount, ZERO)
-                session = self._book.stage(session, State.SETTLED, refund_due=refund_due)
-            self._book.flush()
+                session = self._store.stage(session, State.SETTLED, refund_due=refund_due)
+            self._store.flush()
             return session
 
+    def void(self, session: Session) -> None:
+        """The card has shown that this session never changed it."""
+        self._store.record(session, State.VOID, sam=None, ended_ms=self._time.wall_ms())
+
+    def settle_elsewhere(self, session: Session, **changes: Any) -> None:
+        """The card has shown that someone else released this session's lock."""
+        flag = SessionFlag.SETTLED_ELSEWHERE
+        self._store.record(session, State.SETTLED, sam=None, flag=flag, **changes)
+
     def end_overdue_waits(self) -> None:
-        with self._book.lock:
-            for session in self._book.live():
+        with self._store.lock:
+            for session in self._store.live():
                 if not session.on_connector:
                     continue
                 connector = self._connectors[session.connector]
-                if connector.deadline_s is None or self._clock.monotonic() < connector.deadline_s:
-                    self._stop_if_time_is_up(session)
+                if connector.deadline_s is None or self._time.monotonic() < connector.deadline_s:
+                    if reason := self._meters.time_is_up(session, connector):
+                        self.request_stop(session, reason)
                 elif session.state is State.LOCKING:
                     self.release(session, "Timeout")
                 else:
                     reason = "PowerLoss" if connector.read_at_s is None else session.reason
-                    # The meter may have run on unheard. Only a new plug says where it stands.
-                    connector.plugged = False
-                    self.finish(session, reason, flag="controller_silent")
+                    self.finish(session, reason, flag=SessionFlag.CONTROLLER_SILENT)
 
-    def _stop_if_time_is_up(self, session: Session) -> None:
+    def _leave_charged(self, session: Session, meter_dwh: int, move: Move) -> None:
         connector = self._connectors[session.connector]
-        if session.usage and connector.target.seconds is not None:
-            run_ms = session.usage.duration_ms + self._since_reading_ms(session.usage, connector)
-            if run_ms >= connector.target.seconds * 1000:
-                self.request_stop(session, "TimeLimitReached")
-
-    def _since_reading_ms(self, usage: Usage, connector: Connector) -> int:
-        now_s = self._clock.monotonic()
-        if connector.read_at_s is not None:
-            return round(now_s * 1000) - round(connector.read_at_s * 1000)
-        # The monotonic clock began anew with this process; only the wall clock spans the gap.
-        outage_ms = self._clock.wall_ms() - usage.at_ms
-        running_ms = round((now_s - self._born_s) * 1000)
-        return outage_ms if running_ms <= outage_ms <= MAX_OUTAGE_MS else running_ms
-
-    def _bill(self, session: Session, usage: Usage) -> Bill:
-        return price(usage, self._tariffs.of(session), session.unit)
-
-    def _leave_connector(self, session: Session, usage: Usage, stop_dwh: int | None) -> None:
-        connector = self._connectors[session.connector]
-        # The higher of the two: the next driver must not pay for any of this session.
-        connector.meter_dwh = max(usage.meter_dwh, stop_dwh or 0)
+        connector.move(move)
+        connector.meter_dwh, connector.target = meter_dwh, Target()
         connector.last_session, connector.last_card = session.id, session.card
-        connector.plugged_at_s = self._clock.monotonic()
-        connector.target = Target()
+        connector.last_group = session.group
+        connector.awaited_stop = session.id if move is Move.TIME_OUT else None
+        self._connectors.wait_for_card(connector)
         self._connectors.save(connector)
+        self._recent.ended(session.card, session.id, session.connector)
 
-
-def _capped(bill: Bill, session: Session) -> Decimal:
-    return bill.amount if session.funds is None else min(bill.amount, session.funds)
+    def _leave_uncharged(self, session: Session) -> None:
+        if session.on_connector and self._connectors[session.connector].stay.is_plugged:
+            self._recent.gave_up(session)

@@ -1,17 +1,23 @@
-"""What the pile knows of each connector, and which one a tap is meant for."""
+"""What the pile knows of each connector, and which one the controller has selected."""
 
+import math
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
-from billing.session import Session, State
+from billing.session import Session, State, WrongTransition
 from chargecard.clock import Clock
-from chargecard.service.book import Book
-from chargecard.service.refusals import Refusal, Refused, RequestRefused
+from chargecard.service.refusals import RequestRefused
+from chargecard.service.stays import MOVES, Move, Stay
+from chargecard.service.store import SessionStore
+from chargecard.service.taps import Place
 from chargecard.settings import PileSettings
 
 KEPT_REQUEST_IDS = 16
-_STORED = ("plugged", "plug_dwh", "meter_dwh", "last_session", "last_card", "request_ids")
+_STORED = (
+    *("plug_dwh", "meter_dwh", "request_ids"),
+    *("last_session", "last_card", "last_group", "awaited_stop"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,18 +32,29 @@ class Target:
 @dataclass(slots=True)
 class Connector:
     number: int
-    plugged: bool = False
+    stay: Stay = Stay.EMPTY
     plug_dwh: int = 0  # the reading that came with the plug
     meter_dwh: int = 0  # where the next session starts counting
     last_session: str | None = None  # the last that finished charging here
-    last_card: str | None = None  # its card, while that car stays plugged
+    last_card: str | None = None  # its card and that card's group, while the car stays
+    last_group: str | None = None
+    awaited_stop: str | None = None  # the session that ended in silence, until another car comes
     request_ids: list[str] = field(default_factory=list)
     target: Target = Target()
-    # Monotonic times, which do not outlive the process.
-    plugged_at_s: float = 0.0
+    # The rest does not outlive the process. Times are monotonic.
+    car: int = 0  # counts the cars that have come
+    arrived_s: float = -math.inf
+    waits_until_s: float = 0.0  # for a card
     read_at_s: float | None = None  # None while the controller is unheard since a restart
-    revived: str | None = None  # the session that this process found here when it started
+    heard_at_s: float = -math.inf  # the last plug that showed the controller to be alive
     deadline_s: float | None = None  # when the session's present wait runs out
+
+    def move(self, move: Move) -> None:
+        if move not in MOVES[self.stay]:
+            raise WrongTransition(f"connector {self.number} cannot {move} from {self.stay}")
+        self.stay = MOVES[self.stay][move]
+        if move in (Move.NEXT_CAR, Move.UNPLUG):
+            self.last_card = self.last_group = None
 
     def is_repeat(self, request_id: str | None) -> bool:
         """Whether this request was seen before. It is remembered if not."""
@@ -49,16 +66,22 @@ class Connector:
         return False
 
 
-class Connectors:
-    """Hold the book's lock round every use."""
+class _Selection(NamedTuple):
+    connector: int
+    until_s: float
+    card: str | None = None  # the only card that it holds for
 
-    def __init__(self, book: Book, clock: Clock, settings: PileSettings) -> None:
-        self._book = book
+
+class Connectors:
+    """Hold the store's lock round every use."""
+
+    def __init__(self, store: SessionStore, clock: Clock, settings: PileSettings) -> None:
+        self._store = store
         self._clock = clock
         self._settings = settings
-        self._selected: tuple[int, float] | None = None
+        self._selection: _Selection | None = None
         # A session must be able to end even if its connector was taken out of the settings.
-        count = max([settings.connectors, *(session.connector for session in book.live())])
+        count = max([settings.connectors, *(session.connector for session in store.live())])
         self.all = [self._recall(number) for number in range(1, count + 1)]
 
     def __getitem__(self, number: int) -> Connector:
@@ -71,82 +94,74 @@ class Connectors:
         target = connector.target
         amount = None if target.amount is None else str(target.amount)
         stored = {name: getattr(connector, name) for name in _STORED}
+        stored["plugged"] = connector.stay.is_plugged
         stored["target"] = [target.energy_dwh, amount, target.seconds]
-        self._book.remember(f"connector.{connector.number}", stored)
+        self._store.remember(f"connector.{connector.number}", stored)
+
+    def wait_for_card(self, connector: Connector) -> None:
+        connector.waits_until_s = self._clock.monotonic() + self._settings.tap_timeout_s
 
     def session_on(self, connector: Connector) -> Session | None:
-        here = (each for each in self._book.live() if each.connector == connector.number)
+        here = (each for each in self._store.live() if each.connector == connector.number)
         return next((each for each in here if each.on_connector), None)
 
     def awaiting_plug(self) -> Session | None:
-        """The session of a card that came first, and will go to whichever car is plugged next."""
-        for session in self._book.live():
-            waits = session.state is State.LOCKING and session.on_connector
-            if waits and "any_connector" in session.flags and not self[session.connector].plugged:
-                return session
-        return None
+        return next((each.session for each in self.places() if each.awaits_any_car), None)
 
     def select(self, connector: Connector) -> None:
-        self._selected = (connector.number, self._clock.monotonic() + self._settings.tap_timeout_s)
+        until_s = self._clock.monotonic() + self._settings.tap_timeout_s
+        self._selection = _Selection(connector.number, until_s)
 
-    def selected(self) -> Connector | None:
-        if self._selected and self._clock.monotonic() < self._selected[1]:
-            return self[self._selected[0]]
+    def selected(self, card: str) -> int | None:
+        chosen = self._selection
+        if chosen and chosen.card in (None, card) and self._clock.monotonic() < chosen.until_s:
+            return chosen.connector
         return None
 
-    def deselect(self) -> None:
-        self._selected = None
+    def keep_selection_for(self, card: str) -> None:
+        if self._selection and self._selection.card is None:
+            self._selection = self._selection._replace(card=card)
 
-    def waiting(self) -> list[Connector]:
-        """The connectors with a car that has not charged yet, longest waiting first."""
-        cars = (each for each in self._free() if self._is_fresh(each) and not each.last_card)
-        return sorted(cars, key=lambda each: each.plugged_at_s)
+    def deselect(self, only: int | None = None) -> None:
+        if self._selection and only in (None, self._selection.connector):
+            self._selection = None
 
-    def choose(self, card: str) -> Connector:
-        """The connector for a new session. A doubt is refused: the wrong car must not be paid."""
-        free = self._free()
-        if selected := self.selected():
-            if selected not in free:
-                raise Refused(Refusal.CONNECTOR_BUSY, connector=selected.number)
-            return self._if_usable(selected)
-        if not free:
-            raise Refused(Refusal.CONNECTOR_BUSY)
-        own = [each for each in free if each.last_card == card and self._is_fresh(each)]
-        if obvious := self.waiting() or own:
-            return obvious[0]
-        if unplugged := [each for each in free if not each.plugged]:
-            if self.awaiting_plug():  # two such cards could end up with each other's cars
-                raise Refused(Refusal.NOT_PLUGGED)
-            return self._if_usable(unplugged[0])
-        fresh = [each for each in free if self._is_fresh(each)]
-        if len(fresh) != 1:
-            raise Refused(Refusal.CHOOSE_CONNECTOR if fresh else Refusal.NOT_PLUGGED)
-        return fresh[0]
+    def places(self) -> list[Place]:
+        """The connectors as they are now, for deciding what a tap means."""
+        now_s = self._clock.monotonic()
+        return [
+            Place(
+                each.number,
+                each.stay,
+                each.car,
+                each.arrived_s,
+                waits=now_s < each.waits_until_s,
+                session=self.session_on(each),
+                last_session=each.last_session,
+                last_card=each.last_card,
+                last_group=each.last_group,
+            )
+            for each in self.all
+        ]
 
     def status(self, connector: Connector) -> str:
         """OCPP's word for it."""
-        session = self.session_on(connector)
-        if session and session.state is not State.LOCKING:
-            return "Charging" if session.state is State.CHARGING else "Finishing"
-        if connector.last_card and not session:
-            return "Finishing"
-        return "Preparing" if session or connector.plugged else "Available"
-
-    def _if_usable(self, connector: Connector) -> Connector:
-        if not (connector.plugged or self._settings.plug_timeout_s):
-            raise Refused(Refusal.NOT_PLUGGED)
-        return connector
-
-    def _free(self) -> list[Connector]:
-        usable = self.all[: self._settings.connectors]
-        return [each for each in usable if self.session_on(each) is None]
-
-    def _is_fresh(self, connector: Connector) -> bool:
-        waited_s = self._clock.monotonic() - connector.plugged_at_s
-        return connector.plugged and waited_s < self._settings.tap_timeout_s
+        if session := self.session_on(connector):
+            words = {State.LOCKING: "Preparing", State.CHARGING: "Charging"}
+            return words.get(session.state, "Finishing")
+        return {Stay.EMPTY: "Available", Stay.WAITING: "Preparing"}.get(connector.stay, "Finishing")
 
     def _recall(self, number: int) -> Connector:
-        stored: dict[str, Any] = self._book.ledger.recall(f"connector.{number}") or {}
+        stored: dict[str, Any] = self._store.ledger.recall(f"connector.{number}") or {}
         energy_dwh, amount, seconds = stored.pop("target", (None, None, None))
         target = Target(energy_dwh, None if amount is None else Decimal(amount), seconds)
-        return Connector(number, target=target, plugged_at_s=self._clock.monotonic(), **stored)
+        plugged = stored.pop("plugged", False)
+        connector = Connector(number, target=target, **stored)
+        if (session := self.session_on(connector)) and session.usage:
+            connector.stay = Stay.RESUMED
+        elif connector.last_card:
+            connector.stay = Stay.FINISHED if plugged else Stay.UNHEARD
+        elif plugged:
+            connector.stay = Stay.WAITING
+        self.wait_for_card(connector)
+        return connector

@@ -1,16 +1,20 @@
 """What the pile controller may ask. Each request can be repeated, and may come from any thread."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+from billing.errors import LedgerError
 from billing.money import wh_number
-from billing.session import Session, State
+from billing.session import Session, SessionFlag, State
 from chargecard.clock import Clock
-from chargecard.service.book import Book
 from chargecard.service.charging import Charging
 from chargecard.service.connectors import Connector, Connectors, Target
+from chargecard.service.meters import Meters
+from chargecard.service.recent import RecentCards
 from chargecard.service.refusals import RequestRefused
+from chargecard.service.stays import Move, Stay, is_next_car
+from chargecard.service.store import SessionStore
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,30 +25,37 @@ class ConnectorState:
     session: Session | None
     may_deliver: bool
     limit_dwh: int | None  # the meter value at which to stop; None for no limit
+    finished: str | None = None  # the ID of the session that has ended, while its car stays
 
 
 class Controller:
     def __init__(
         self,
-        book: Book,
+        store: SessionStore,
         clock: Clock,
         connectors: Connectors,
         charging: Charging,
+        meters: Meters,
+        recent: RecentCards,
+        is_barred: Callable[[Session], bool],
         wake: Callable[[], None],
     ) -> None:
-        self._book = book
+        self._store = store
         self._clock = clock
         self._connectors = connectors
         self._charging = charging
+        self._meters = meters
+        self._recent = recent
+        self._is_barred = is_barred
         self._wake = wake
         self._last_conflict: tuple[str, int] | None = None
 
     def connectors(self) -> list[ConnectorState]:
-        with self._book.lock:
+        with self._store.lock:
             return [self._state(connector) for connector in self._connectors.all]
 
     def connector(self, number: int) -> ConnectorState:
-        with self._book.lock:
+        with self._store.lock:
             return self._state(self._connectors[number])
 
     def plug(
@@ -55,17 +66,13 @@ class Controller:
         request_id: str | None = None,
     ) -> ConnectorState:
         with self._request(number) as connector:
+            if not connector.is_repeat(request_id):
+                self._plug(connector, meter_dwh, target, named=request_id is not None)
             session = self._connectors.session_on(connector)
-            repeat = connector.is_repeat(request_id)
-            if session and not repeat and _is_for_earlier_car(connector, session, meter_dwh):
-                self._charging.finish(session, session.reason or "PowerLoss", flag="plugged_anew")
-                session = None
-            if not (repeat or (session and session.usage)):
-                session = self._plug_in(connector, meter_dwh, target)
-            if connector.plugged and session and session.confirmed and not session.usage:
+            if connector.stay.is_plugged and session and session.confirmed and not session.usage:
                 self._charging.authorise(session, connector)
             # Were it lost in a crash, the next driver would pay from the last car's reading.
-            self._book.require_stored()
+            self._store.require_stored()
             return self._state(connector)
 
     def select(self, number: int) -> ConnectorState:
@@ -87,7 +94,10 @@ class Controller:
                 if session_id not in (None, session.id):
                     raise _other_session(connector)
                 self._charging.take_reading(session, meter_dwh)
-            elif connector.plugged and meter_dwh > connector.meter_dwh:
+                with suppress(LedgerError):  # the reading is taken; the next one asks again
+                    if self._is_barred(session):
+                        self._charging.request_stop(session, "DeAuthorized")
+            elif connector.stay.is_plugged and meter_dwh > connector.meter_dwh:
                 connector.meter_dwh = meter_dwh
                 self._connectors.save(connector)
             return self._state(connector)
@@ -102,7 +112,7 @@ class Controller:
                 return self._stop_again(connector, meter_dwh, reason, session_id)
             if session.usage is None:
                 self._charging.release(session, reason)
-                return self._book.latest(session)
+                return self._store.latest(session)
             return self._finish(session, meter_dwh, reason)
 
     def unplug(
@@ -116,50 +126,72 @@ class Controller:
                 self._finish(session, meter_dwh, "EVDisconnected")
             elif session:
                 self._charging.release(session, "EVDisconnected")
-            if self._connectors.selected() is connector:
-                self._connectors.deselect()
-            if connector.plugged:
-                self._book.note("unplugged", connector=number)
-            connector.plugged, connector.last_card, connector.target = False, None, Target()
+            if meter_dwh is not None:
+                self._bill_late_stop(connector, meter_dwh)
+            if connector.stay.is_plugged:
+                self._store.note("unplugged", connector=number)
+            connector.move(Move.UNPLUG)
+            connector.target = Target()
+            self._recent.unplugged(number)
+            self._connectors.deselect(only=number)
             self._connectors.save(connector)
             return self._state(connector)
 
     @contextmanager
     def _request(self, number: int) -> Iterator[Connector]:
-        with self._book.lock:
+        with self._store.lock:
             try:
                 yield self._connectors[number]
             finally:
-                self._book.flush()
+                self._store.flush()
                 self._wake()
 
-    def _plug_in(
-        self, connector: Connector, meter_dwh: int, target: Target | None
-    ) -> Session | None:
-        # The same plug again must not set the meter back to before a session that it began.
-        same_car = connector.plugged or connector.last_card
-        if not (same_car and meter_dwh == connector.plug_dwh):
-            connector.plug_dwh = connector.meter_dwh = meter_dwh
-            connector.last_card = None
-        if connector not in self._connectors.waiting():
-            connector.plugged_at_s = self._clock.monotonic()
-        session = self._connectors.session_on(connector)
-        if not connector.plugged:
-            self._book.note("plugged", connector=connector.number, meter_wh=wh_number(meter_dwh))
+    def _plug(
+        self, connector: Connector, meter_dwh: int, target: Target | None, *, named: bool
+    ) -> None:
+        session, was_plugged = self._connectors.session_on(connector), connector.stay.is_plugged
+        usage = session.usage if session else None
+        silent = usage is not None and self._meters.is_silent(usage, connector)
+        next_car = is_next_car(
+            connector.stay,
+            first_reading=meter_dwh == connector.plug_dwh,
+            risen=meter_dwh > max(connector.plug_dwh, usage.start_dwh if usage else 0),
+            named=named,
+            silent=silent,
+        )
+        if session and usage:
+            if not next_car:
+                connector.heard_at_s = connector.heard_at_s if silent else self._clock.monotonic()
+                return
+            reason = session.reason or "PowerLoss"
+            self._charging.finish(session, reason, flag=SessionFlag.PLUGGED_ANEW)
+        if next_car:
+            self._admit_car(connector, meter_dwh)
+        else:  # it must not set the meter back to before a session that it began
+            connector.move(Move.SAME_CAR)
+        if not was_plugged:
+            self._store.note("plugged", connector=connector.number, meter_wh=wh_number(meter_dwh))
             if session is None and (session := self._connectors.awaiting_plug()):
-                session = self._book.stage(session, connector=connector.number)
-                self._charging.start_wait(session)
-        connector.plugged = True
+                self._charging.start_wait(self._store.stage(session, connector=connector.number))
         connector.target = target or connector.target
+        self._connectors.wait_for_card(connector)
         self._connectors.save(connector)
-        return session
+
+    def _admit_car(self, connector: Connector, meter_dwh: int) -> None:
+        if connector.stay is not Stay.WAITING:  # else only the reading is new: it keeps its turn
+            connector.car += 1
+            connector.arrived_s = self._clock.monotonic()
+        connector.move(Move.NEXT_CAR)
+        connector.plug_dwh = connector.meter_dwh = meter_dwh
+        connector.awaited_stop = None
+        self._recent.plugged(connector.number)
 
     def _finish(self, session: Session, meter_dwh: int | None, reason: str) -> Session:
         """The pile's own reason stands, if it asked for the stop."""
         reason = session.reason or reason
         if meter_dwh is None:
             return self._charging.finish(session, reason)
-        usage = self._charging.advance(session, meter_dwh)
+        usage = self._meters.advance(session, self._connectors[session.connector], meter_dwh)
         return self._charging.finish(session, reason, usage=usage, stop_dwh=meter_dwh)
 
     def _is_late(
@@ -170,7 +202,7 @@ class Controller:
             return session_id != session.id
         if not (connector.last_card and connector.last_session):
             return False
-        last = self._book.get(connector.last_session)
+        last = self._store.get(connector.last_session)
         passed = session.usage is None or meter_dwh < session.usage.meter_dwh
         return passed and last is not None and last.stop_dwh == meter_dwh
 
@@ -178,7 +210,7 @@ class Controller:
         self, connector: Connector, meter_dwh: int, reason: str, session_id: str | None
     ) -> Session:
         named = session_id or connector.last_session
-        session = self._book.get(named) if named else None
+        session = self._store.get(named) if named else None
         if session is None or session.connector != connector.number:
             message = f"connector {connector.number} has no such session to stop"
             raise RequestRefused("no_session", message)
@@ -186,6 +218,7 @@ class Controller:
             return session
         final_dwh = session.usage.last_dwh
         if session.id == connector.last_session:
+            self._bill_late_stop(connector, meter_dwh)
             self._learn_meter(connector, meter_dwh)
         if meter_dwh == final_dwh:
             return session
@@ -198,11 +231,21 @@ class Controller:
             " final; this reading is recorded as a conflict",
         )
 
+    def _bill_late_stop(self, connector: Connector, meter_dwh: int) -> None:
+        """The true end of a session that ended in silence, before any other car has come."""
+        session = self._store.get(connector.awaited_stop) if connector.awaited_stop else None
+        if session:
+            if rest := self._meters.rest_of(session, connector, meter_dwh):
+                self._store.append("receivable", rest)
+                shown = {"session": session.id, "card": session.card, "amount": rest["amount"]}
+                self._store.note("receivable", **shown, energy_wh=wh_number(rest["energy_dwh"]))
+            connector.awaited_stop = None
+            self._connectors.save(connector)
+
     def _learn_meter(self, connector: Connector, stop_dwh: int) -> None:
         """A stop that came too late for its session still says where the next one starts."""
-        unheard = connector.last_card and not connector.plugged
-        if unheard and not self._connectors.session_on(connector):
-            connector.plugged = True
+        if connector.stay is Stay.UNHEARD and not self._connectors.session_on(connector):
+            connector.move(Move.SAME_CAR)
         elif stop_dwh <= connector.meter_dwh:
             return
         connector.meter_dwh = max(connector.meter_dwh, stop_dwh)
@@ -210,9 +253,8 @@ class Controller:
 
     def _record_conflict(self, session: Session, meter_dwh: int, reason: str) -> None:
         body = {"session": session.id, "meter_dwh": meter_dwh, "reason": reason}
-        at_ms = self._clock.wall_ms()
-        self._book.queue(lambda transaction: transaction.append("stop_conflict", body, at_ms))
-        self._book.note(
+        self._store.append("stop_conflict", body)
+        self._store.note(
             "stop_conflict",
             session=session.id,
             connector=session.connector,
@@ -225,24 +267,15 @@ class Controller:
         limit_dwh: int | None = connector.meter_dwh
         if session and session.usage:
             may_deliver = session.state is State.CHARGING
-            limit_dwh = session.usage.meter_dwh
+            limit_dwh = session.usage.limit_base_dwh
             if may_deliver:
-                limit = self._charging.limit(session)
+                limit = self._meters.limit(session, connector)
                 limit_dwh = limit_dwh + max(limit.headroom_dwh, 0) if limit else None
-        status = self._connectors.status(connector)
+        status, plugged = self._connectors.status(connector), connector.stay.is_plugged
+        finished = connector.last_session if connector.last_card and not session else None
         return ConnectorState(
-            connector.number, status, connector.plugged, session, may_deliver, limit_dwh
+            connector.number, status, plugged, session, may_deliver, limit_dwh, finished
         )
-
-
-def _is_for_earlier_car(connector: Connector, session: Session, plug_dwh: int) -> bool:
-    """Whether a plug shows that the last car left while the service was down, or could not store.
-
-    Where this process began the session and has had a reading for it, a plug is only a repeat.
-    """
-    if session.usage is None or plug_dwh <= max(connector.plug_dwh, session.usage.start_dwh):
-        return False
-    return session.id == connector.revived or not session.usage.duration_ms
 
 
 def _other_session(connector: Connector) -> RequestRefused:

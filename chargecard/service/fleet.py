@@ -12,11 +12,11 @@ from billing.fleet.link import connect
 from billing.fleet.releases import Closing
 from billing.fleet.sync import sync
 from billing.session import State
-from chargecard.service.book import Event
 from chargecard.service.hardware import Hardware
 from chargecard.service.host import Host
 from chargecard.service.pile import Pile
 from chargecard.service.refusals import RequestRefused
+from chargecard.service.store import Event
 from chargecard.settings import FleetSettings
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class FleetSync:
             pile = self._host.pile
             with connect(self._settings.url) as link:
                 close = partial(self._close, pile)
-                ledger, now_ms = pile.book.ledger, pile.clock.wall_ms()
+                ledger, now_ms = pile.ledger, pile.clock.wall_ms()
                 trouble = sync(ledger, link, now_ms, pause=self._pause, close=close).trouble
             self.adopt_tariff()
         except (LedgerError, InputError) as error:
@@ -68,7 +68,7 @@ class FleetSync:
     def adopt_tariff(self) -> None:
         """Once for each time that the fleet publishes one, so that the last change wins."""
         pile = self._host.pile
-        ledger = pile.book.ledger
+        ledger = pile.ledger
         published = ledger.recall(pull.TARIFF)
         if published and published != ledger.recall(_ADOPTED):
             pile.tariffs.replace(ledger.tariff(published["digest"]))
@@ -110,10 +110,10 @@ class FleetSync:
         """On the reader's thread, so never in the middle of that card's exchange."""
 
         def close(_: Hardware) -> None:
-            with pile.book.lock:
+            with pile.store.lock:
                 for closing in closings:
-                    if pile.book.get(closing.session.id) == closing.session:
-                        pile.book.stage(closing.session, State.SETTLED, **closing.changes)
+                    if pile.store.get(closing.session.id) == closing.session:
+                        pile.store.stage(closing.session, State.SETTLED, **closing.changes)
 
         with suppress(RequestRefused):  # the next round finds them again
             pile.submit(close)

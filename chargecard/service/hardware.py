@@ -19,7 +19,8 @@ from chargecard.readers.contract import (
     Wiring,
 )
 from chargecard.readers.registry import open_reader
-from chargecard.service.book import Book
+from chargecard.service.evidence import PurseEvidence
+from chargecard.service.store import SessionStore
 from chargecard.settings import Settings
 
 RECONNECT_S = 1.0
@@ -59,11 +60,11 @@ class OpenSam:
 
 
 class Hardware:
-    def __init__(self, settings: Settings, wiring: Wiring, book: Book) -> None:
+    def __init__(self, settings: Settings, wiring: Wiring, store: SessionStore) -> None:
         self._settings = settings
         self.wiring = wiring
         self._clock = wiring.clock
-        self._book = book
+        self._store = store
         self._reader: Reader | None = None
         self.ever_online = False
         self._connect_at_s = 0.0
@@ -126,7 +127,7 @@ class Hardware:
         self.close()
         self._connect_at_s = self._clock.monotonic() + RECONNECT_S
         if self.reader_fault in (None, _STARTING):
-            self._book.note("reader_offline", cause=cause)
+            self._store.note("reader_offline", cause=cause)
         self.reader_fault = cause
 
     def close(self) -> None:
@@ -203,7 +204,7 @@ class Hardware:
         for slot in self._probe_at_s:
             self._probe(slot)
         self.reader_fault = None
-        self._book.note("reader_online", version=self.version)
+        self._store.note("reader_online", version=self.version)
 
     def _lack(self) -> str | None:
         reader, driver = self.reader, self._settings.reader.driver
@@ -230,9 +231,9 @@ class Hardware:
 
     def _probe(self, slot: int) -> None:
         """A reader that restarts says nothing, but its SAMs have lost power."""
-        holders = self._book.holders(slot)
+        locks = self._store.locks_in(slot)
         # A SAM that waits for a card's MAC2 may forget the transaction at any other command.
-        if slot in self._sams and all(session.confirmed for session in holders):
+        if slot in self._sams and all(session.confirmed for session in locks):
             with suppress(SamTrouble), self.blaming_sam(slot):
                 _touch(self._sams[slot].sam)
         with suppress(SamTrouble):
@@ -252,13 +253,13 @@ class Hardware:
         sam = Sam(exchange, self._settings.cards.purse)
         # On a line that is one answer behind, SELECT's six bytes would pass for the terminal ID.
         self.reader.version()
-        if holders := self._book.holders(slot):
+        if locks := self._store.locks_in(slot):
             # Not every SAM may keep its lock through a reset, or even a SELECT.
             with suppress(ReaderError, CardError):
                 if select:
                     return OpenSam(slot, sam.open(), sam)
                 _touch(sam)
-                return OpenSam(slot, bytes.fromhex(holders[0].evidence["terminal_id"]), sam)
+                return OpenSam(slot, PurseEvidence.of(locks[0]).terminal_id, sam)
         self.reader.sam_power_on(slot)
         return OpenSam(slot, sam.open(), sam)
 
@@ -267,11 +268,11 @@ class Hardware:
         if cause is None:
             self.sam_faults = {key: each for key, each in self.sam_faults.items() if key != slot}
             if before not in (None, _STARTING):
-                self._book.note("sam_online", slot=slot)
+                self._store.note("sam_online", slot=slot)
         elif before or slot in self._seen_slots:
             self.sam_faults = {**self.sam_faults, slot: cause}
             if before in (None, _STARTING):
-                self._book.note("sam_offline", slot=slot, cause=cause)
+                self._store.note("sam_offline", slot=slot, cause=cause)
 
 
 def _touch(sam: Sam) -> None:

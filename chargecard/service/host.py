@@ -10,8 +10,8 @@ from billing.ledger.store import Ledger
 from billing.tariff import load_tariff
 from chargecard.readers.contract import Wiring
 from chargecard.readers.registry import check_reader
-from chargecard.service.book import Event
 from chargecard.service.pile import Health, Pile
+from chargecard.service.store import Event
 from chargecard.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class Host:
                 log.error("%s", error)
             self._fault = str(error)
             return False
-        pile.book.listeners = self.listeners
+        pile.store.listeners = self.listeners
         self._pile = pile
         return True
 
@@ -87,4 +87,4 @@ class Host:
         if pile := self._pile:
             self._pile, self._fault = None, "the ledger is closed"
             pile.hardware.close()
-            pile.book.ledger.close()
+            pile.ledger.close()

@@ -5,7 +5,7 @@ import logging
 
 from billing.card_ids import mask
 from billing.session import iso_time
-from chargecard.service.book import Event
+from chargecard.service.store import Event
 
 log = logging.getLogger("chargecard.events")
 

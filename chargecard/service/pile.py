@@ -6,31 +6,41 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any, TypeVar
 
 from billing.errors import LedgerError
 from billing.ledger.store import Ledger
-from billing.session import Scheme
+from billing.session import Scheme, Session, State
 from billing.tariff import Tariff
-from billing.timeline import Timeline
 from chargecard.cards.errors import CardError
 from chargecard.errors import UsageError
 from chargecard.readers.contract import ReaderError, ReaderOffline, Wiring
-from chargecard.service.book import Book
+from chargecard.service.admission import Admission
 from chargecard.service.charging import Charging
 from chargecard.service.connectors import Connectors
 from chargecard.service.controller import Controller
-from chargecard.service.desk import Desk
+from chargecard.service.display import Display
 from chargecard.service.hardware import Hardware, SamTrouble
+from chargecard.service.meters import Meters
+from chargecard.service.pile_time import PileTime
+from chargecard.service.pins import Pins
 from chargecard.service.questions import Questions
+from chargecard.service.recent import RecentCards
 from chargecard.service.refusals import Refused, RequestRefused
 from chargecard.service.schemes.account import Account
-from chargecard.service.schemes.base import Till
 from chargecard.service.schemes.grey_lock import GreyLock
+from chargecard.service.schemes.payments import Payments
 from chargecard.service.schemes.prepay import Prepay
+from chargecard.service.schemes.purse import PurseSams
 from chargecard.service.schemes.stored_value import StoredValue
+from chargecard.service.standing import CardLists
+from chargecard.service.store import SessionStore
 from chargecard.service.tariffs import Tariffs
+from chargecard.service.terminal import Terminal
+from chargecard.service.transactions import Transactions
 from chargecard.settings import Settings
 from dcp_protocol.trace import TraceEvent
 
@@ -42,6 +52,12 @@ OFFLINE_REST_S = 0.2
 STALLED_S = 120.0  # longer than the worst run of timeouts in one step
 KEPT_FRAMES = 200
 MAX_JOBS = 8
+_WARNINGS = {
+    "clock": "the clock is not set, or has jumped ahead, so the cheapest band is charged; set it",
+    "pairing": "with several cars the pile guesses which one a card pays for;"
+    ' set pile.pairing = "strict"',
+    "credit": "some cards on the allowed list may owe any amount; give each row a credit",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,35 +86,46 @@ class Pile:
         self._bug: str | None = None
         self._busy_since_s: float | None = None
 
-        self.book = book = Book(ledger, clock, settings.ledger.keep_events)
-        self.tariffs = Tariffs(book, clock, tariff)
-        self.questions = Questions(book, clock, random, self._wake.set)
-        self.hardware = Hardware(settings, replace(wiring, trace=self._keep_frame), book)
-        connectors = Connectors(book, clock, settings.pile)
-        self._charging = Charging(book, clock, settings, connectors, self.tariffs)
-        self.controller = Controller(book, clock, connectors, self._charging, self._wake.set)
-        self._till = till = Till(
-            settings=settings,
-            clock=clock,
-            random=random,
-            book=book,
-            hardware=self.hardware,
-            connectors=connectors,
-            charging=self._charging,
-            tariffs=self.tariffs,
-            questions=self.questions,
-            payments={},
+        self._random = random
+        self.ledger = ledger
+        self.store = store = SessionStore(ledger, clock, settings.ledger.keep_events)
+        self.tariffs = Tariffs(store, clock, tariff)
+        self.time = time = PileTime(clock, lambda: self.tariffs.current.zone)
+        self.questions = Questions(store, clock, random, self._wake.set)
+        self.hardware = Hardware(settings, replace(wiring, trace=self._keep_frame), store)
+
+        pile, cards = settings.pile, settings.cards
+        connectors = Connectors(store, clock, pile)
+        recent = RecentCards(store, clock, connectors.places())
+        lists = CardLists(ledger, time, require_allowed=cards.require_allowed)
+        meters = Meters(time, settings, self.tariffs)
+        self._charging = charging = Charging(store, time, pile, connectors, meters, recent)
+        is_barred = lists.blocks if cards.stop_when_blocked else lambda _: False
+        self.controller = Controller(
+            store, clock, connectors, charging, meters, recent, is_barred, self._wake.set
         )
-        account, grey_lock = Account(till), GreyLock(till)
-        till.payments.update(
-            {
-                Scheme.GREY_LOCK: grey_lock,
-                Scheme.PREPAY: Prepay(till),
-                Scheme.STORED_VALUE: StoredValue(till),
-                Scheme.ACCOUNT: account,
-            }
+
+        sams = PurseSams(store, self.hardware, cards.purse, random, self._vacate_sam)
+        ways = {
+            Scheme.GREY_LOCK: GreyLock(store, charging, sams, time, cards),
+            Scheme.PREPAY: Prepay(store, charging, sams, time, cards),
+            Scheme.STORED_VALUE: StoredValue(store, charging, self.hardware, time, settings),
+            Scheme.ACCOUNT: Account(store, charging, self.questions, cards),
+        }
+        self._payments = Payments(store, ways, self._offers, self._draft)
+        admission = Admission(store, time, pile, lists, connectors, recent)
+        pins, display = Pins(self.questions, cards), Display(store, self.hardware)
+        transactions = Transactions(
+            store, admission, charging, self._payments, recent, pins, display
         )
-        self._desk = Desk(till, account, grey_lock)
+        self._terminal = Terminal(
+            settings, clock, store, self.hardware, self.questions, admission, transactions, display
+        )
+
+    @property
+    def book(self) -> SessionStore:
+        """`store`, under the name that test rigs may have reached it by."""
+        return self.store
 
     def step(self) -> float:
         """Do what is due, with one poll for a card. Returns how long to rest, in seconds."""
@@ -107,12 +134,12 @@ class Pile:
         try:
             if self.hardware.tend():
                 self._tend_sams()
-                rest_s = self._desk.serve()
+                rest_s = self._terminal.serve()
         except ReaderOffline as error:
             self.hardware.go_offline(str(error))
         self._run_job()
-        self.book.flush()
-        self.book.forget_finished()
+        self.store.flush()
+        self.store.forget_finished()
         return rest_s
 
     def run(self) -> None:
@@ -142,7 +169,7 @@ class Pile:
 
     def close(self) -> None:
         self.hardware.close()
-        self.book.flush()
+        self.store.flush()
 
     def is_alive(self) -> bool:
         """Whether the reader's thread is making progress."""
@@ -154,13 +181,43 @@ class Pile:
         faults = {
             "reader": hardware.reader_fault,
             "sam": None if hardware.reader_fault else "; ".join(hardware.sam_faults.values()),
-            "ledger": self.book.fault,
+            "ledger": self.store.fault,
             "service": self._bug if self.is_alive() else "the reader's thread is stuck; restart",
         }
-        warnings = {}
-        if not Timeline.begin(self.clock.wall_ms()).trusted:
-            warnings["clock"] = "the clock is not set, so the cheapest band is charged; set it"
-        return Health({part: cause for part, cause in faults.items() if cause}, warnings)
+        return Health({part: cause for part, cause in faults.items() if cause}, self._warnings())
+
+    def _warnings(self) -> dict[str, str]:
+        doubts = {
+            "clock": not self.time.is_trusted(),
+            "pairing": self.settings.pile.guesses,
+            "credit": False,
+        }
+        if self.settings.cards.accepts(Scheme.ACCOUNT) and not self.store.fault:
+            with suppress(LedgerError):
+                doubts["credit"] = self.ledger.gives_unlimited_credit(self.clock.wall_ms())
+        return {part: _WARNINGS[part] for part, holds in doubts.items() if holds}
+
+    def _offers(self, scheme: Scheme) -> bool:
+        return self.settings.cards.accepts(scheme) and self.hardware.supports(scheme)
+
+    def _draft(self, card: str, scheme: Scheme, unit: Decimal) -> Session:
+        with self.store.lock:
+            return Session(
+                # The letter keeps a spreadsheet from reading it as a number.
+                id=f"S{self._random(8).hex().upper()}",
+                pile=self.settings.pile.id,
+                connector=0,
+                card=card,
+                scheme=scheme,
+                state=State.LOCKING,
+                started_ms=self.clock.wall_ms(),
+                tariff=self.tariffs.for_new_session(),
+                unit=unit,
+            )
+
+    def _vacate_sam(self, session: Session) -> None:
+        if not self._charging.keeps_sam(session):
+            self._payments[session.scheme].tend(session, evict=True)
 
     def _run_job(self) -> None:
         if not self._jobs:
@@ -173,11 +230,11 @@ class Pile:
                 future.set_exception(error)
 
     def _tend_sams(self) -> None:
-        for session in self.book.live():
+        for session in self.store.live():
             if session.sam is None:
                 continue
             try:
-                self._till.payments[session.scheme].tend(session)
+                self._payments[session.scheme].tend(session)
             except ReaderOffline:
                 raise
             except (ReaderError, CardError, SamTrouble, LedgerError, Refused) as error:

@@ -7,8 +7,8 @@ from decimal import Decimal
 from typing import Literal
 
 from chargecard.clock import Clock
-from chargecard.service.book import Book
 from chargecard.service.refusals import RequestRefused
+from chargecard.service.store import SessionStore
 
 Kind = Literal["pin", "authorization"]
 
@@ -33,9 +33,13 @@ class Questions:
     """One at a time. Each takes one answer, so a repeated wrong PIN costs one try, not two."""
 
     def __init__(
-        self, book: Book, clock: Clock, random: Callable[[int], bytes], wake: Callable[[], None]
+        self,
+        store: SessionStore,
+        clock: Clock,
+        random: Callable[[int], bytes],
+        wake: Callable[[], None],
     ) -> None:
-        self._book = book
+        self._store = store
         self._clock = clock
         self._random = random
         self._wake = wake
@@ -43,10 +47,10 @@ class Questions:
         self.pending: Question | None = None
 
     def ask(self, kind: Kind, card: str, timeout_s: float, **details: object) -> AnswerAwaited:
-        with self._book.lock:
+        with self._store.lock:
             deadline_s = self._clock.monotonic() + timeout_s
             self.pending = Question(self._random(8).hex(), kind, card, deadline_s)
-            self._book.note(f"{kind}_required", request=self.pending.id, card=card, **details)
+            self._store.note(f"{kind}_required", request=self.pending.id, card=card, **details)
             return AnswerAwaited()
 
     def about(self, kind: Kind, card: str | None) -> Question | None:
@@ -57,17 +61,17 @@ class Questions:
         return self._clock.monotonic() >= question.deadline_s
 
     def drop(self) -> None:
-        with self._book.lock:
+        with self._store.lock:
             self.pending = None
 
     def give_pin(self, request: str, pin: str) -> None:
-        with self._book.lock:
+        with self._store.lock:
             if question := self._take(request, "pin"):
                 question.pin, question.answered = pin, True
         self._wake()
 
     def authorize(self, request: str, accept: bool, limit: Decimal | None = None) -> None:
-        with self._book.lock:
+        with self._store.lock:
             if question := self._take(request, "authorization"):
                 question.accept, question.limit, question.answered = accept, limit, True
         self._wake()

@@ -12,6 +12,7 @@ class Refusal(StrEnum):
     BLOCKED = "blocked"
     NOT_ALLOWED = "not_allowed"
     LOW_BALANCE = "low_balance"
+    NO_CREDIT = "no_credit"
     FORGED_CARD = "forged_card"
     ROLLED_BACK = "rolled_back"
     LOCKED_ELSEWHERE = "locked_elsewhere"
@@ -28,6 +29,7 @@ class Refusal(StrEnum):
     SAM_BUSY = "sam_busy"
     SAM_FAULT = "sam_fault"
     CARD_ERROR = "card_error"
+    ONE_CARD = "one_card"
     LEDGER_FAULT = "ledger_fault"
 
 
@@ -38,6 +40,7 @@ MESSAGES = {
     Refusal.BLOCKED: "The card is blocked. Ask at the service desk.",
     Refusal.NOT_ALLOWED: "The card is not on this pile's list of allowed cards.",
     Refusal.LOW_BALANCE: "The balance is too low. Top the card up.",
+    Refusal.NO_CREDIT: "The card has no credit here. Ask at the service desk.",
     Refusal.FORGED_CARD: "The card's keys do not match this pile's SAM.",
     Refusal.ROLLED_BACK: "The card is older than the ledger's record of it: it may be a copy.",
     Refusal.LOCKED_ELSEWHERE: "Another pile has locked the card. Settle there first.",
@@ -54,6 +57,7 @@ MESSAGES = {
     Refusal.SAM_BUSY: "The SAM holds another card's lock. Try again when that session ends.",
     Refusal.SAM_FAULT: "The pile's SAM is missing or faulty.",
     Refusal.CARD_ERROR: "The card could not be read. Hold it still and try again.",
+    Refusal.ONE_CARD: "Take all cards off the reader, then present only one.",
     Refusal.LEDGER_FAULT: "The pile cannot keep records now, so it takes no money.",
 }
 
@@ -64,6 +68,7 @@ MESSAGES_ZH = {
     Refusal.BLOCKED: "卡已被停用，请咨询营业厅。",
     Refusal.NOT_ALLOWED: "此卡不在本桩的白名单中。",
     Refusal.LOW_BALANCE: "余额不足，请充值。",
+    Refusal.NO_CREDIT: "此卡在本桩没有可用的信用额度，请咨询营业厅。",
     Refusal.FORGED_CARD: "卡的密钥与本桩的 SAM 不匹配。",
     Refusal.ROLLED_BACK: "卡内数据比账本的记录旧，可能是复制卡。",
     Refusal.LOCKED_ELSEWHERE: "卡已被其他充电桩灰锁，请先回该桩结算。",
@@ -80,6 +85,7 @@ MESSAGES_ZH = {
     Refusal.SAM_BUSY: "SAM 正在处理另一张卡的灰锁，请等该次充电结束后再试。",
     Refusal.SAM_FAULT: "本桩的 SAM 缺失或故障。",
     Refusal.CARD_ERROR: "读卡失败，请将卡放稳后重试。",
+    Refusal.ONE_CARD: "请移开所有卡片，再只刷一张卡。",
     Refusal.LEDGER_FAULT: "本桩暂时无法记账，因此不会扣费。",
 }
 

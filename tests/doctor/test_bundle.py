@@ -55,7 +55,7 @@ def test_no_key_pin_or_card_number_is_in_the_bundle_in_any_spelling(tmp_path, dr
         site.lift()
         site.stop(5000, after_s=50)
         said = f"{uid.hex(':')} | {uid.hex(' ').upper()} | {int.from_bytes(uid)} | {uid!r}"
-        site.pile.book.note("reader_offline", cause=said, later_field=number(card))
+        site.pile.store.note("reader_offline", cause=said, later_field=number(card))
         site.run(1)
         site.bay.present(card)
         if site.bench.cable:

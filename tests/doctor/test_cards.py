@@ -141,7 +141,7 @@ CARDS = {
 def test_a_card_is_one_card_under_each_of_its_numbers(site, kind, listed):
     uid, serial, *_ = CARDS[kind]
     paid = site.charge(card := make_card(kind, uid=uid, serial=serial))
-    with site.pile.book.ledger.write() as transaction:
+    with site.pile.ledger.write() as transaction:
         transaction.name_card(number(card), CARDS[kind])
     site.put_on_list("blocked", listed)
     assert "card_on_blocked" in codes(on_reader(site, card))

@@ -112,7 +112,7 @@ def assert_paid_once(fleet, cli, card, *ledgers):
 
 
 def ledgers(*sites):
-    return [site.pile.book.ledger for site in sites]
+    return [site.pile.ledger for site in sites]
 
 
 def test_the_card_settles_at_another_pile_and_both_ledgers_agree(fleet, cli, piles, card):
@@ -147,7 +147,7 @@ def test_a_tear_at_each_step(fleet, cli, piles, card, apdu, nth, tear, returns_t
     other.run(1)
     sync_all(other, origin)
     site = origin if returns_to == "origin" else other
-    if site.pile.book.open_session(number(card)) or card.memory.locked:
+    if site.pile.store.open_session(number(card)) or card.memory.locked:
         site.tap(card)
     sync_all(origin, other)
     assert not card.memory.locked
@@ -174,7 +174,7 @@ def test_a_power_cut_after_each_step(fleet, cli, piles, card, operations):
     other.bay.remove()
     other.restart()
     other.run(1)
-    if other.pile.book.open_session(number(card)) or card.memory.locked:
+    if other.pile.store.open_session(number(card)) or card.memory.locked:
         other.tap(card)
     sync_all(other, origin)
     assert_paid_once(fleet, cli, card, *ledgers(*piles))
@@ -212,11 +212,11 @@ def test_a_third_pile_that_rescues_the_tac_completes_a_torn_debit(fleet, make_pi
 def test_a_stale_debt_takes_nothing_and_is_dropped(fleet, piles, card):
     origin, other = piles
     origin.tap(card)
-    assert len(other.pile.book.ledger.debts(number(card))) == 1
+    assert len(other.pile.ledger.debts(number(card))) == 1
     assert other.charge(card, 1000)["debited"] == "1.00"
     assert (balance(card), other.runs_of("E07E")) == (194, 1)
     sync_all(origin, other)
-    assert (other.pile.book.ledger.debts(number(card)), fleet.alarms()) == ([], [])
+    assert (other.pile.ledger.debts(number(card)), fleet.alarms()) == ([], [])
 
 
 def test_a_gmac_that_the_card_refused_is_tried_at_no_other_pile(make_pile, card):
@@ -239,7 +239,7 @@ def test_two_ledgers_that_claim_one_payment_raise_an_alarm(fleet, piles, card):
     origin, other = piles
     other.tap(card)
     (session,) = origin.sessions()
-    store(origin.pile.book.ledger, [replace(session, state=State.SETTLED, debited=session.amount)])
+    store(origin.pile.ledger, [replace(session, state=State.SETTLED, debited=session.amount)])
     sync_all(other, origin)
     assert fleet.alarms() == [("A", "paid_twice")]
 
@@ -266,7 +266,7 @@ def test_a_desk_learns_the_amount_and_the_pile_learns_of_the_unlock(fleet, cli, 
     fleet.sync(desk)
     unlock_at_desk(desk, origin, card)
     fleet.sync(desk)
-    assert fleet.sync(origin.pile.book.ledger).closed == 1  # as `ledger sync` beside the service
+    assert fleet.sync(origin.pile.ledger).closed == 1  # as `ledger sync` beside the service
     (session,) = fleet.centre.sessions(state=State.SETTLED).sessions[-1:]
     assert (session.pile, session.debited, session.evidence["taken"]) == ("A", 0, "5.00")
     if case != "stored value":

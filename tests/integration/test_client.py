@@ -223,7 +223,7 @@ def test_a_gap_in_the_events_is_reported_once(site, pile):
     behind = pile.events()
     site.plug()
     site.unplug()
-    with site.pile.book.ledger.write() as transaction:
+    with site.pile.ledger.write() as transaction:
         transaction.drop_events(site.events[-2]["seq"])
     site.plug()
     assert failure(behind.poll).code == failure(ahead.poll).code == "events_lost"

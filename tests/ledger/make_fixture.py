@@ -50,7 +50,7 @@ def write_fixture(folder):
             name: make_card(kind, uid=bytes([10, 0, 0, n]), random=site.random)
             for n, (name, kind) in enumerate(KINDS.items())
         }
-        ledger = site.pile.book.ledger
+        ledger = site.pile.ledger
         desk = Counter(ledger, clock=site.clock, random=site.random)
         site.run(0.5)
         finish_sessions(site, desk, cards)

@@ -185,7 +185,7 @@ def test_cards_that_were_used_since_the_backup(tmp_path):
         site.plug()
         site.tap(locked)
         assert site.refusals() == ["needs_unlock"]
-        desk = Counter(site.pile.book.ledger, clock=site.clock)
+        desk = Counter(site.pile.ledger, clock=site.clock)
         desk.run(locked, "unlock", "2")
         assert contents(locked) == ("198.00", False)
         desk.audit()

@@ -58,7 +58,7 @@ def test_its_open_sessions_and_torn_top_up_still_settle(folder):
     bench = Bench(sams=sams, clock=SimClock(world["wall_ms"] + 600_000))
     tariff = (folder / "tariff.toml").read_text(encoding="utf-8")
     with Site(folder, settings=world["settings"], tariff=tariff, bench=bench, seed=1) as site:
-        desk = Counter(site.pile.book.ledger, clock=site.clock)
+        desk = Counter(site.pile.ledger, clock=site.clock)
         unfinished = desk.ledger.open_sessions()
         assert len({each.state for each in unfinished}) == 6
         site.run(1)

@@ -152,7 +152,7 @@ def test_a_cloned_purse_shows_as_two_debits_for_one_counter(tmp_path):
         site.run(0.5)
         for each in (copy_of(card), card):
             site.charge(each)
-        (problem,) = verify(site.pile.book.ledger.database).problems.first
+        (problem,) = verify(site.pile.ledger.database).problems.first
     assert f"offline counter 0 of card {card.number}" in problem.message
 
 

@@ -78,8 +78,8 @@ def test_markup_in_a_band_a_reason_a_version_or_an_event_is_shown_as_text(page, 
     with SimulatedPile(tmp_path, tariff=tariff) as rig, serving(rig) as port:
         charge(rig, make_card("purse"), reason=MARKUP)
         rig.pile.hardware.version = MARKUP
-        rig.pile.book.note(MARKUP, card=MARKUP, message=MARKUP, note={MARKUP: MARKUP})
-        rig.pile.book.flush()
+        rig.pile.store.note(MARKUP, card=MARKUP, message=MARKUP, note={MARKUP: MARKUP})
+        rig.pile.store.flush()
         open_page(page, port)
         page.click("#recent button")
 

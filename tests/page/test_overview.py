@@ -43,7 +43,7 @@ class Watcher:
 
 def copy_sessions(rig, count, state):
     model = rig.sessions()[-1]
-    with rig.pile.book.ledger.write() as transaction:
+    with rig.pile.ledger.write() as transaction:
         for n in range(count):
             transaction.save_session(replace(model, id=f"{state.name}{n}", state=state), 0)
 

@@ -82,7 +82,7 @@ class Site(SimulatedPile):
         return sum(each.name == "apdu" and each.data.startswith(start) for each in self.operations)
 
     def put_on_list(self, name, card, **more):
-        with self.pile.book.ledger.write() as transaction:
+        with self.pile.ledger.write() as transaction:
             put_rows(transaction.connection, [ListRow(card, name, **more)])
 
 

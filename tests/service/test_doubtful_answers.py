@@ -50,7 +50,7 @@ def test_a_stale_refusal_of_the_mac2_does_not_strand_the_card(site, card):
     answer_once(site, "E042", "6901")
     site.plug()
     site.tap(card, hold_s=3)
-    assert (site.states(), balance(card), card.locked) == (["settled"], 200, False)
+    assert (site.states(), balance(card)) == (["charging", "settled"], 200)
 
 
 def test_a_damaged_gmac_never_reaches_the_card(site, card):

@@ -160,12 +160,16 @@ def test_a_torn_lock_gives_way_to_the_next_driver(site, card, kind, end):
     assert (site.states(), balance(card)) == (["charging", end], 200)
 
 
-def test_a_lost_certification_gives_no_energy_and_frees_the_card(site, card):
+def test_after_a_lost_verdict_the_card_is_released_for_0_and_locked_again(site, card):
     site.fault("reply_lost", "E042")
     site.plug()
     site.tap(card, hold_s=6)
-    assert (site.states(), balance(card), card.memory.locked) == (["settled"], 200, False)
-    assert site.last()["flags"] == ["unconfirmed"]
+    new, old = site.sessions()
+    assert (new.state, old.state, old.debited) == ("charging", "settled", 0)
+    assert (new.flags, old.flags, site.runs_of("E07C")) == ((), ("proved_again",), 2)
+    site.stop(5000, after_s=600)
+    site.tap(card)
+    assert (balance(card), card.locked) == (195, False)
 
 
 def test_a_sam_that_lost_its_lock_leaves_the_amount_for_an_online_unlock(site, card):

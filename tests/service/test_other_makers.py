@@ -66,9 +66,13 @@ def test_a_torn_lock_keeps_its_sam_after_the_car_has_left(site, card):
 
 def test_a_start_that_was_released_for_nothing_asks_for_the_card_again(site, card):
     site.fault("reply_lost", "E042")
+    site.bay.after.append(lambda each: each.data[:2] == b"\xe0\x42" and site.bay.remove())
     site.plug()
     site.tap(card, hold_s=6)
-    assert (len(site.of_type("present_again")), site.bay.beeps[-1][1]) == (1, 3)
+    site.bay.after.pop()
+    site.tap(card)
+    assert (site.last()["flags"], card.locked) == (["unconfirmed"], False)
+    assert (len(site.of_type("present_again")), site.bay.beeps[-1][1]) == (2, 3)
     site.start(card)
 
 

@@ -51,13 +51,13 @@ def test_a_card_that_draws_a_new_uid_each_time_is_one_presentation(site, card):
     assert len(site.of_type("card_presented")) == 1
 
 
-def test_two_cards_in_a_wallet_arrive_once_each(site, card):
+def test_two_cards_in_a_wallet_are_one_presentation(site, card):
     other = make_card("m1-blank")
     site.plug()
     for each in [card, other] * 10:
         site.bay.present(each)
         site.step()
-    assert (site.states(), site.refusals()) == (["charging"], ["foreign_card"])
+    assert (site.states(), site.refusals()) == (["charging"], [])
 
 
 def test_a_card_resting_through_a_restart_neither_stops_nor_starts(site, card):

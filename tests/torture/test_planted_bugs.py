@@ -8,7 +8,7 @@ from chargecard.cards.errors import StatusError
 from chargecard.cards.sam import Sam
 from chargecard.rig.torture import runs
 from chargecard.service import charging
-from chargecard.service.book import Book
+from chargecard.service.store import SessionStore
 
 
 def first_violation():
@@ -24,7 +24,7 @@ def test_a_blind_resend_of_a_debit(monkeypatch):
 
 
 def test_an_intent_stored_after_the_command(monkeypatch):
-    monkeypatch.setattr(Book, "begin", Book.stage)
+    monkeypatch.setattr(SessionStore, "begin", SessionStore.stage)
     assert "changed with no stored intent" in first_violation()
 
 

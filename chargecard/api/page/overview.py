@@ -93,7 +93,7 @@ class Overview:
             self._frames.note_event(self._host.pile)
 
     def _read(self, pile: Pile) -> _Stored:
-        ledger, now_s = pile.book.ledger, pile.clock.monotonic()
+        ledger, now_s = pile.ledger, pile.clock.monotonic()
         with self._lock:
             last_event, old = ledger.last_event(), self._stored
             if old and old.last_event == last_event and now_s - old.read_at_s < REREAD_S:
@@ -147,9 +147,9 @@ def _today(rates: Rates, now: datetime) -> list[dict[str, Any]]:
 def _records(pile: Pile, stored: _Stored, seen: _Cursor) -> dict[str, Any]:
     after = max(seen.events, stored.last_event - RECENT_EVENTS)
     count = stored.last_event - after
-    latest = [_priced(pile, pile.book.latest(session)) for session in stored.recent]
+    latest = [_priced(pile, pile.store.latest(session)) for session in stored.recent]
     records: dict[str, Any] = {
-        "events": pile.book.ledger.events(after, count) if count > 0 else [],
+        "events": pile.ledger.events(after, count) if count > 0 else [],
         "energy": _energy_by_band(latest),
     }
     if seen.sessions != stored.version:

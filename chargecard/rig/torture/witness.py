@@ -151,7 +151,8 @@ class Witness:
         elif isinstance(watched.card, MifareClassic):
             proven = watched.locked
         elif body["scheme"] == "prepay":
-            proven = watched.mac2s.get(body["evidence"]["offline_seq"]) in self._certified
+            seq = body["evidence"].get("proof_offline_seq", body["evidence"]["offline_seq"])
+            proven = watched.mac2s.get(seq) in self._certified
         else:
             grey = watched.card.memory.grey
             proven = grey is not None and watched.locked and grey.proof[:4] in self._certified

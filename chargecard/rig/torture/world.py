@@ -18,9 +18,9 @@ from chargecard.rig.torture.outlet import Outlet
 from chargecard.rig.torture.saboteur import Crash, Mishap, SabotagedLedger, Saboteur, Trouble
 from chargecard.rig.torture.wallet import LISTED_UID, Wallet, Way
 from chargecard.rig.torture.witness import AnyCard, Witness, number_of
-from chargecard.service.book import Event
 from chargecard.service.pile import Pile
 from chargecard.service.refusals import RequestRefused
+from chargecard.service.store import Event
 from chargecard.settings import parse_settings
 from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import TEST_PIN, make_sam
@@ -192,7 +192,7 @@ class World:
         shop = self._workshop
         ledger = SabotagedLedger(shop.database, self._settings.pile.id, self.saboteur)
         pile = Pile(self._settings, ledger, shop.tariff, self.bench.wiring, self.chance.randbytes)
-        pile.book.listeners.append(self._hear)
+        pile.store.listeners.append(self._hear)
         return pile
 
     def _recover(self) -> None:

@@ -1,54 +1,72 @@
 """Account cards: only the UID is read, and the operator bills the amount."""
 
-from dataclasses import replace
 from decimal import Decimal
 
-from billing.session import Scheme, Session
-from chargecard.service.questions import Question
+from billing.card_ids import card_names
+from billing.session import Session
+from chargecard.service.charging import Charging
+from chargecard.service.evidence import AccountEvidence
+from chargecard.service.presented import PresentedCard
+from chargecard.service.questions import Questions
 from chargecard.service.refusals import Refusal, Refused
-from chargecard.service.schemes.base import Holder, Till
+from chargecard.service.schemes.base import Payment, require_balance
+from chargecard.service.store import SessionStore
+from chargecard.settings import CardSettings
 
-UNIT = Decimal("0.01")
 
+class Account(Payment):
+    """Credit goes only to a number that can be billed and blocked."""
 
-class Account:
-    def __init__(self, till: Till) -> None:
-        self._till = till
-        self._settings = till.settings.cards.account
+    unit = Decimal("0.01")
 
-    def start(self, holder: Holder) -> bool:
-        if holder.purse is not None:
-            return False
-        if holder.allowed:
-            self._open(holder, self._settings.limit, "list")
-        elif self._settings.ask_controller:
-            raise self._till.questions.ask("authorization", holder.number, self._settings.timeout_s)
-        return holder.allowed
+    def __init__(
+        self, store: SessionStore, charging: Charging, questions: Questions, cards: CardSettings
+    ) -> None:
+        self._store = store
+        self._charging = charging
+        self._questions = questions
+        self._cards = cards
 
-    def decide(self, holder: Holder, question: Question) -> None:
-        """Go on from the controller's answer, or its silence. The card may have left."""
-        settings = self._settings
-        if question.answered and question.accept:
-            limit = settings.limit if question.limit is None else question.limit
-            self._open(holder, limit, "controller")
-        elif question.answered:
+    def takes(self, card: PresentedCard) -> bool:
+        has_name = bool(card_names(card.number, None))
+        asks = self._cards.account.ask_controller and has_name
+        return card.serial is None and (card.standing.allowed or asks)
+
+    def start(self, card: PresentedCard) -> bool:
+        """With `card.answer`, the controller has answered or stayed silent."""
+        settings, answer = self._cards.account, card.answer
+        if self._store.ledger.holds_money(card.number):  # a copy of that card's UID, then
+            raise Refused(Refusal.NO_CREDIT)
+        if card.standing.allowed:
+            self._open(card, "list", settings.limit, card.standing.credit)
+        elif answer is None:
+            raise self._questions.ask("authorization", card.number, settings.timeout_s)
+        elif answer.answered and answer.accept:
+            limit = settings.limit if answer.limit is None else answer.limit
+            self._open(card, "controller", limit, None)
+        elif answer.answered:
             raise Refused(Refusal.DECLINED)
-        elif settings.offline == "accept":
-            self._open(holder, settings.offline_limit, "offline_rule")
+        elif settings.offline == "accept" and card.key:  # only the operator knows a type B number
+            self._open(card, "offline_rule", None, settings.offline_limit)
         else:
             raise Refused(Refusal.NO_ANSWER)
+        return True
 
-    def resume(self, session: Session, holder: Holder) -> None:
-        """A restart came between storing the authorisation and using it."""
-        self._till.charging.confirm(session)
+    def resume(self, session: Session, card: PresentedCard) -> None:
+        """These sessions never wait for their card."""
 
-    def tend(self, session: Session, *, evict: bool = False) -> None:
-        """These sessions hold no SAM."""
-
-    def _open(self, holder: Holder, limit: Decimal | None, authority: str) -> None:
-        if limit is not None:
-            self._till.require_balance(limit)
-        draft = self._till.draft(holder, Scheme.ACCOUNT, UNIT)
-        evidence = {"authorized_by": authority}
-        session = replace(draft, funds=limit, confirmed=True, evidence=evidence)
-        self._till.charging.confirm(self._till.charging.begin(session))
+    def _open(
+        self, card: PresentedCard, authority: str, funds: Decimal | None, credit: Decimal | None
+    ) -> None:
+        """`funds` is the most for this session, and `credit` the most for all that it owes."""
+        if credit is not None:
+            self._store.require_stored()
+            owed = self._store.ledger.owed(card.number)
+            left = (credit - owed) // self.unit * self.unit
+            if left < self._cards.min_balance or left <= self._cards.reserve:
+                raise Refused(Refusal.NO_CREDIT, owed=owed)
+            funds = left if funds is None else min(funds, left)
+        if funds is not None:
+            require_balance(self._cards, funds)
+        evidence = AccountEvidence(authorized_by=authority)
+        self._charging.confirm(self._charging.begin(card, evidence, funds=funds, confirmed=True))

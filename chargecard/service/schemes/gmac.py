@@ -5,65 +5,71 @@ counts as checked only once the SAM has given it twice alike.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
-from billing.session import Session, State
+from billing.session import Session, SessionFlag, State
 from chargecard.cards.errors import StatusError
 from chargecard.cards.results import DebitGrant
 from chargecard.cards.sam import Sam
-from chargecard.service.hardware import SamTrouble
-from chargecard.service.schemes.base import Till, hexed, unhexed, units
+from chargecard.service.evidence import LockEvidence
+from chargecard.service.hardware import Hardware, SamTrouble
+from chargecard.service.schemes.base import units
+from chargecard.service.store import SessionStore
 
 _READS = 4
 
 
 class Gmacs:
-    def __init__(self, till: Till) -> None:
-        self._hardware = till.hardware
-        self._book = till.book
+    def __init__(self, store: SessionStore, hardware: Hardware) -> None:
+        self._hardware = hardware
+        self._store = store
         # The SAM's latest answer, for each session whose GMAC it may have made already.
         self._heard: dict[str, DebitGrant | None] = {
-            each.id: None for each in till.book.live() if each.state is State.UNSETTLED
+            each.id: None for each in store.live() if each.state is State.UNSETTLED
         }
         # By slot. A SAM that ignores GET GMAC's counter would give this again for the next lock.
-        self._previous: dict[str, str] = till.book.ledger.recall("last_grants") or {}
+        self._previous: dict[str, str] = store.ledger.recall("last_grants") or {}
 
     def fetch(self, session: Session, slot: int) -> None:
         """Ends with the GMAC stored or the session in `needs_unlock`, unless it raises."""
-        if not self._book.is_stored(session):
+        if not self._store.is_stored(session):
             # The SAM signs one amount only, so that amount must be durable first.
-            session = self._book.commit(session)
-        checked = False
+            session = self._store.commit(session)
+        lock, checked = LockEvidence.of(session), False
         # The second round is in case the SAM had only lost its place, not its lock.
         for again, get_sam in enumerate((self._hardware.sam, self._hardware.reopen)):
             chip = get_sam(slot)
-            if chip.terminal_id != unhexed(session, "terminal_id"):
+            if chip.terminal_id != lock.terminal_id:
                 break
-            if again and not session.confirmed and "mac2" in session.evidence:
+            if again and not session.confirmed and lock.mac2:
                 # The refusal that ended the session may have been another command's.
                 with suppress(StatusError):
-                    chip.sam.certify_lock(unhexed(session, "mac2"))
+                    chip.sam.certify_lock(lock.mac2)
             if checked := self._ask(session, chip.sam):
                 break
         if grant := self._heard.pop(session.id, None):
-            evidence = hexed(gmac=grant.gmac, sam_tac=grant.sam_tac) | {"slot": slot}
+            evidence = replace(lock, gmac=grant.gmac, sam_tac=grant.sam_tac, slot=slot).stored()
             self._previous = self._previous | {str(slot): _text(grant)}
-            self._book.remember("last_grants", self._previous)
-            flag = None if checked else "gmac_unchecked"
-            self._book.record(session, sam=None, evidence=evidence, flag=flag)
+            self._store.remember("last_grants", self._previous)
+            flag = None if checked else SessionFlag.GMAC_UNCHECKED
+            self._store.record(session, sam=None, evidence=evidence, flag=flag)
         else:
-            self._book.record(session, State.NEEDS_UNLOCK, sam=None, flag="sam_lost_lock")
+            flag = SessionFlag.SAM_LOST_LOCK
+            self._store.record(session, State.NEEDS_UNLOCK, sam=None, flag=flag)
 
     def mend(self, session: Session) -> bool:
         """Whether the SAM, asked again, gives another GMAC: the first was damaged on its way."""
-        if "slot" not in session.evidence or "gmac_mended" in session.flags:
+        lock = LockEvidence.of(session)
+        if lock.slot is None or SessionFlag.GMAC_MENDED in session.flags:
             return False
-        sam = self._hardware.sam(session.evidence["slot"]).sam
+        sam = self._hardware.sam(lock.slot).sam
         grant = _last_grant(session, sam)
-        if grant is None or grant.gmac == unhexed(session, "gmac"):
+        if grant is None or grant.gmac == lock.gmac:
             return False
         if grant != _last_grant(session, sam):
             raise SamTrouble("the SAM gives a different GMAC each time")
-        self._book.record(session, flag="gmac_mended", evidence=hexed(gmac=grant.gmac))
+        evidence = replace(lock, gmac=grant.gmac).stored()
+        self._store.record(session, flag=SessionFlag.GMAC_MENDED, evidence=evidence)
         return True
 
     def _ask(self, session: Session, sam: Sam) -> bool:
@@ -85,7 +91,7 @@ def _text(grant: DebitGrant) -> str:
 
 
 def _new_grant(session: Session, sam: Sam) -> DebitGrant | None:
-    serial, offline_seq = bytes.fromhex(session.card), session.evidence["offline_seq"]
+    serial, offline_seq = bytes.fromhex(session.card), LockEvidence.of(session).offline_seq
     try:
         return sam.grant_debit(serial=serial, offline_seq=offline_seq, amount=units(session))
     except StatusError:
@@ -94,6 +100,6 @@ def _new_grant(session: Session, sam: Sam) -> DebitGrant | None:
 
 def _last_grant(session: Session, sam: Sam) -> DebitGrant | None:
     try:
-        return sam.last_grant(session.evidence["terminal_seq"])
+        return sam.last_grant(LockEvidence.of(session).terminal_seq)
     except StatusError:
         return None

@@ -3,136 +3,136 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from billing.money import format_money
-from billing.session import Scheme, Session, State
+from billing.session import Session, SessionFlag, State
 from chargecard.cards.errors import CardError, NoGreyLock, StatusError
 from chargecard.cards.purse import Purse
 from chargecard.cards.results import LockProof, LockStatus
 from chargecard.cards.sam import Sam
 from chargecard.readers.contract import ReaderError
+from chargecard.service.charging import Charging
+from chargecard.service.evidence import LockEvidence
+from chargecard.service.pile_time import PileTime
+from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
-from chargecard.service.schemes.base import Holder, Till, hexed, locked_by, unhexed, units
+from chargecard.service.schemes.base import Payment, locked_by, require_balance, units
 from chargecard.service.schemes.gmac import Gmacs
 from chargecard.service.schemes.purse import (
     WRONG_MAC,
-    asking_sam,
+    PurseSams,
     naming_refusals,
     purse_of,
-    read_lock_proof,
     read_log,
-    ready_sam,
 )
+from chargecard.service.store import SessionStore
+from chargecard.settings import CardSettings
 
 # The card will never take this debit. Three wrong GMACs would block it, so none is sent twice.
 _HOPELESS = (WRONG_MAC, 0x9303, 0x9401, 0x9406)
 _UNCHECKED_DEBITS = 2  # with a GMAC that may be wrong, the card keeps its last try
-_TO_COLLECT = ("terminal_id", "when", "factors", "offline_seq", "terminal_seq", "mac2", "gmac")
 
 
-class GreyLock:
-    def __init__(self, till: Till) -> None:
-        self._till = till
-        self._book = till.book
-        self._profile = till.settings.cards.purse
-        self._gmacs = Gmacs(till)
+class GreyLock(Payment):
+    def __init__(
+        self,
+        store: SessionStore,
+        charging: Charging,
+        sams: PurseSams,
+        time: PileTime,
+        cards: CardSettings,
+    ) -> None:
+        self._store = store
+        self._charging = charging
+        self._sams = sams
+        self._time = time
+        self._cards = cards
+        self._profile = cards.purse
+        self._gmacs = Gmacs(store, sams.hardware)
+        self.unit = cards.purse.unit
 
-    def start(self, holder: Holder) -> bool:
-        if holder.purse is None:
-            return False
+    def takes(self, card: PresentedCard) -> bool:
+        return card.purse is not None
+
+    def start(self, card: PresentedCard) -> bool:
         with naming_refusals():
             try:
-                self._require_free(holder, holder.purse)
-                self._lock(holder, holder.purse)
+                self._require_free(card)
+                self._lock(card)
             except NoGreyLock:
                 return False
         return True
 
-    def collect(self, holder: Holder) -> Session | None:
-        """Take over another pile's debt, if the card still carries the lock that it is for."""
-        debts = self._book.ledger.debts(holder.number) if holder.purse else []
-        debts = [each for each in debts if "gmac" in each.evidence]  # the rest are for a desk
-        proof = read_lock_proof(self._till, holder) if debts else None
-        debt = next((each for each in debts if proof and _is_locked_for(each, proof)), None)
-        if debt is None:
+    def locked_for(self, debt: Session, card: PresentedCard) -> LockEvidence | None:
+        if not (card.purse and "gmac" in debt.evidence):  # the rest are for a desk
             return None
-        till = self._till
-        evidence = {name: debt.evidence[name] for name in _TO_COLLECT}
-        evidence |= {"collects": debt.id, "collects_amount": format_money(debt.amount)}
-        collection = Session(
-            id=till.new_id(),
-            pile=till.settings.pile.id,
-            connector=0,
-            card=debt.card,
-            scheme=Scheme.GREY_LOCK,
-            state=State.UNSETTLED,
-            started_ms=till.clock.wall_ms(),
-            ended_ms=till.clock.wall_ms(),
-            tariff=till.tariffs.for_new_session(),
-            unit=debt.unit,
-            balance_before=debt.balance_before,
-            confirmed=True,
-            flags=("gmac_unchecked",) if "gmac_unchecked" in debt.flags else (),
-            evidence=evidence,
-        )
-        return self._book.begin(collection)
+        lock = LockEvidence.of(debt)
+        if not _is_locked_for(lock, self._sams.ask_card(card, Purse.lock_proof)):
+            return None
+        return replace(lock, slot=None, debit_when=b"", debits_sent=0)
 
-    def resume(self, session: Session, holder: Holder) -> None:
-        purse, _ = purse_of(holder)
-        proof = read_lock_proof(self._till, holder)
-        if proof is None or not _is_locked_for(session, proof):
-            self._conclude(session, purse, proof)
+    def resume(self, session: Session, card: PresentedCard) -> None:
+        lock, proof = LockEvidence.of(session), self._sams.ask_card(card, Purse.lock_proof)
+        if proof is None or not _is_locked_for(lock, proof):
+            self._conclude(session, card, proof)
             return
-        if proof.mac2 != unhexed(session, "mac2"):
-            session = self._book.stage(session, evidence=hexed(mac2=proof.mac2, gtac=proof.gtac))
+        if proof.mac2 != lock.mac2:
+            session = self._note(session, replace(lock, mac2=proof.mac2, gtac=proof.gtac))
         self.tend(session)
-        session = self._book.latest(session)
-        if session.state is State.LOCKING and _is_refused(session):
-            self._till.charging.finish(session, "DeAuthorized", flag="mac2_wrong")
+        session = self._store.latest(session)
+        lock = LockEvidence.of(session)
+        if session.state is State.LOCKING and lock.is_refused:
+            self._charging.finish(session, "DeAuthorized", flag=SessionFlag.MAC2_WRONG)
             raise Refused(Refusal.FORGED_CARD)
         if session.state is State.NEEDS_UNLOCK:
             raise Refused(Refusal.NEEDS_UNLOCK, session=session.id, amount=session.owed)
-        if "gmac" in session.evidence:
-            self._debit(session, purse)
+        if lock.gmac:
+            self._debit(session, lock, card)
 
     def tend(self, session: Session, *, evict: bool = False) -> None:
         if session.state is State.LOCKING and not session.confirmed:
-            if session.sam and "mac2" in session.evidence and not _is_refused(session):
-                self._certify(session, self._till.hardware.fenced_sam(session.sam))
+            lock = LockEvidence.of(session)
+            if session.sam and lock.mac2 and not lock.is_refused:
+                self._certify(session, lock, self._sams.hardware.fenced_sam(session.sam))
             elif evict:  # until now the SAM was kept, in case the card came back locked
-                self._till.charging.finish(session, session.reason)
-        session = self._book.latest(session)
+                self._charging.finish(session, session.reason)
+        session = self._store.latest(session)
         if session.state is State.UNSETTLED and session.sam is not None:
             self._gmacs.fetch(session, session.sam)
 
-    def _require_free(self, holder: Holder, purse: Purse) -> None:
-        proof = read_lock_proof(self._till, holder)
+    def _require_free(self, card: PresentedCard) -> None:
+        proof = self._sams.ask_card(card, Purse.lock_proof)
         if proof and proof.status is LockStatus.LOCKED:
-            ours = proof.terminal_id in self._till.hardware.terminal_ids().values()
+            ours = proof.terminal_id in self._sams.hardware.terminal_ids().values()
             raise locked_by(proof.terminal_id, proof.when, ours)
         if proof and proof.status is LockStatus.TAC_UNREAD:
             # The next lock overwrites what may be the only copy of that debit's TAC.
-            body = {"card": holder.number, "seq": proof.seq, "type": proof.type}
+            body = {"card": card.number, "seq": proof.seq, "type": proof.type}
             body |= {"amount_units": proof.amount}
-            body |= hexed(terminal_id=proof.terminal_id, when=proof.when, tac=proof.tac)
-            with self._book.ledger.write() as transaction:
-                transaction.append("rescued_tac", body, self._till.clock.wall_ms())
+            parts = {"terminal_id": proof.terminal_id, "when": proof.when, "tac": proof.tac}
+            body |= {name: value.hex().upper() for name, value in parts.items()}
+            with self._store.ledger.write() as transaction:
+                transaction.append("rescued_tac", body, self._time.wall_ms())
             with suppress(StatusError):
-                purse.clear_tac_flag()
+                purse_of(card)[0].clear_tac_flag()
 
-    def _lock(self, holder: Holder, purse: Purse) -> None:
-        till = self._till
-        draft = till.draft(holder, Scheme.GREY_LOCK, self._profile.unit)
-        chip, factors = ready_sam(till, holder, draft.connector)
-        card = purse.init_lock(chip.terminal_id)
-        balance = card.balance * draft.unit
-        till.require_balance(balance)
-        when = till.card_time()
-        with asking_sam(till, chip.slot):
-            grant = chip.sam.init_lock(card, when=when, factors=factors)
-        evidence = hexed(terminal_id=chip.terminal_id, when=when, factors=factors)
-        evidence |= {"offline_seq": card.offline_seq, "terminal_seq": grant.terminal_seq}
-        session = till.charging.begin(
-            replace(draft, sam=chip.slot, funds=balance, balance_before=balance, evidence=evidence)
+    def _lock(self, card: PresentedCard) -> None:
+        purse, _ = purse_of(card)
+        chip, factors = self._sams.ready(card)
+        state = purse.init_lock(chip.terminal_id)
+        balance = state.balance * self.unit
+        require_balance(self._cards, balance)
+        when = self._time.for_card()
+        with self._sams.asking(chip.slot):
+            grant = chip.sam.init_lock(state, when=when, factors=factors)
+        lock = LockEvidence(
+            uid=card.key,
+            terminal_id=chip.terminal_id,
+            when=when,
+            factors=factors,
+            offline_seq=state.offline_seq,
+            terminal_seq=grant.terminal_seq,
+        )
+        session = self._charging.begin(
+            card, lock, sam=chip.slot, funds=balance, balance_before=balance
         )
         try:
             locked = purse.lock(
@@ -143,143 +143,148 @@ class GreyLock:
             )
         except StatusError:
             # A refusal can follow a write, so even this is checked with the card.
-            self.resume(session, holder)
-            if self._book.latest(session).state is State.VOID:
+            self.resume(session, card)
+            if self._store.latest(session).state is State.VOID:
                 raise
         else:
-            result = hexed(mac2=locked.mac2, gtac=locked.gtac)
+            lock = replace(lock, mac2=locked.mac2, gtac=locked.gtac)
             # No fence: a repeat of the answer before holds data, so it cannot pass for the SAM's.
-            self._certify(self._book.stage(session, evidence=result), chip.sam)
-            if _is_refused(session := self._book.latest(session)):
-                self.resume(session, holder)
+            if self._certify(self._note(session, lock), lock, chip.sam) == WRONG_MAC:
+                self.resume(self._store.latest(session), card)
 
-    def _certify(self, session: Session, sam: Sam) -> None:
+    def _certify(self, session: Session, lock: LockEvidence, sam: Sam) -> int | None:
+        """Confirm the session, or return the status with which the SAM refuses."""
         try:
-            sam.certify_lock(unhexed(session, "mac2"))
+            sam.certify_lock(lock.mac2)
         except StatusError as error:
             if error.status == WRONG_MAC:  # forged, or damaged on its way: the proof will tell
-                self._book.stage(session, evidence={"mac2_refused": session.evidence["mac2"]})
+                self._note(session, replace(lock, mac2_refused=lock.mac2))
             else:  # 6901 may mean that an earlier try passed, or that it failed: that is no proof
-                self._till.charging.finish(session, "DeAuthorized", flag="unconfirmed")
-        else:
-            self._till.charging.confirm(session)
+                self._charging.finish(session, "DeAuthorized", flag=SessionFlag.UNCONFIRMED)
+            return error.status
+        self._charging.confirm(session)
+        return None
 
-    def _debit(self, session: Session, purse: Purse) -> None:
+    def _debit(self, session: Session, lock: LockEvidence, card: PresentedCard) -> None:
         """Only for a card whose proof has just shown this session's lock still in place."""
-        sent = session.evidence.get("debits_sent", 0)
-        if "gmac_unchecked" in session.flags and sent >= _UNCHECKED_DEBITS:
-            raise self._give_up(session, "debit_unanswered")
-        when = self._till.card_time()
-        intent = hexed(debit_when=when) | {"debits_sent": sent + 1}
-        session = self._book.commit(session, State.SETTLING, evidence=intent)
+        if SessionFlag.GMAC_UNCHECKED in session.flags and lock.debits_sent >= _UNCHECKED_DEBITS:
+            raise self._give_up(session, lock, SessionFlag.DEBIT_UNANSWERED)
+        purse, _ = purse_of(card)
+        lock = replace(lock, debit_when=self._time.for_card(), debits_sent=lock.debits_sent + 1)
+        session = self._store.commit(session, State.SETTLING, evidence=lock.stored())
         try:
             tac = purse.debit(
                 amount=units(session),
-                offline_seq=session.evidence["offline_seq"],
-                terminal_id=unhexed(session, "terminal_id"),
-                terminal_seq=session.evidence["terminal_seq"],
-                when=when,
-                gmac=unhexed(session, "gmac"),
+                offline_seq=lock.offline_seq,
+                terminal_id=lock.terminal_id,
+                terminal_seq=lock.terminal_seq,
+                when=lock.debit_when,
+                gmac=lock.gmac,
             )
         except StatusError as error:
             if error.status not in _HOPELESS:
                 raise
-            proof = purse.lock_proof()
-            if proof is None or not _is_locked_for(session, proof):
-                self._conclude(session, purse, proof)
+            if not _is_locked_for(lock, proof := purse.lock_proof()):
+                self._conclude(session, card, proof)
             elif not (error.status == WRONG_MAC and self._gmacs.mend(session)):
-                status = f"{error.status:04X}"
-                raise self._give_up(session, "debit_refused", debit_status=status) from None
+                lock = replace(lock, debit_status=f"{error.status:04X}")
+                raise self._give_up(session, lock, SessionFlag.DEBIT_REFUSED) from None
         else:
-            self._settle(session, purse, tac)
+            self._settle(session, card, tac)
 
-    def _give_up(self, session: Session, flag: str, **evidence: str) -> Refused:
-        self._book.record(session, State.NEEDS_UNLOCK, flag=flag, evidence=evidence)
+    def _give_up(self, session: Session, lock: LockEvidence, flag: SessionFlag) -> Refused:
+        self._store.record(session, State.NEEDS_UNLOCK, flag=flag, evidence=lock.stored())
         return Refused(Refusal.NEEDS_UNLOCK, session=session.id, amount=session.owed)
 
-    def _conclude(self, session: Session, purse: Purse, proof: LockProof | None) -> None:
+    def _conclude(self, session: Session, card: PresentedCard, proof: LockProof | None) -> None:
         """The card does not carry this session's lock: find out from it why not."""
-        if "mac2" not in session.evidence:
-            self._till.void(session)
+        lock = LockEvidence.of(session)
+        if not lock.mac2:
+            self._charging.void(session)
             return
         if session.state is State.LOCKING:
-            session = self._till.charging.finish(session, session.reason)
-        locks_since = -1 if proof is None else proof.offline_seq - session.evidence["offline_seq"]
-        if proof and self._shows_own_debit(session, proof, locks_since):
-            self._settle(session, purse, proof.tac)
-        elif proof and locks_since == 0 and self._shows_release(session, proof):
-            taken = {"taken_elsewhere": proof.amount} | hexed(elsewhere_tac=proof.tac)
-            taken |= hexed(elsewhere_when=proof.when)  # tells a torn debit that it went through
-            self._till.settle_elsewhere(session, evidence=taken)
+            session = self._charging.finish(session, session.reason)
+        locks_since = -1 if proof is None else proof.offline_seq - lock.offline_seq
+        if proof and locks_since in (0, 1) and self._shows_own_debit(session, lock, proof):
+            self._settle(session, card, proof.tac)
+        elif proof and locks_since == 0 and self._shows_release(lock, proof):
+            # Its time tells a pile whose own debit was torn that it went through.
+            lock = replace(lock, taken_elsewhere=proof.amount, elsewhere_tac=proof.tac)
+            evidence = replace(lock, elsewhere_when=proof.when).stored()
+            self._charging.settle_elsewhere(session, evidence=evidence)
         elif locks_since > 0:
-            self._conclude_from_log(session, purse)
-        elif "mac2_wrong" in session.flags:  # a forgery had used this card's number
-            self._till.void(session)
+            self._conclude_from_log(session, lock, card)
+        elif SessionFlag.MAC2_WRONG in session.flags:  # a forgery had used this card's number
+            self._charging.void(session)
         else:
             raise Refused(Refusal.ROLLED_BACK, session=session.id)
 
-    def _shows_own_debit(self, session: Session, proof: LockProof, locks_since: int) -> bool:
+    def _shows_own_debit(self, session: Session, lock: LockEvidence, proof: LockProof) -> bool:
         # Cards differ on whether the proof then has the lock's time and counter or the debit's.
         return (
             session.state is State.SETTLING
             and proof.status is not LockStatus.LOCKED
             and proof.type != self._profile.unlock_type
-            and locks_since in (0, 1)
-            and proof.terminal_id == unhexed(session, "terminal_id")
-            and proof.when in (unhexed(session, "debit_when"), unhexed(session, "when"))
+            and proof.terminal_id == lock.terminal_id
+            and proof.when in (lock.debit_when, lock.when)
             and proof.amount == units(session)
         )
 
-    def _shows_release(self, session: Session, proof: LockProof) -> bool:
+    def _shows_release(self, lock: LockEvidence, proof: LockProof) -> bool:
         """By an online unlock, or by another pile that had this session's GMAC."""
-        same_lock = proof.terminal_id == unhexed(session, "terminal_id")
         online = proof.type == self._profile.unlock_type
+        same_lock = proof.terminal_id == lock.terminal_id
         return proof.status is not LockStatus.LOCKED and (online or same_lock)
 
-    def _conclude_from_log(self, session: Session, purse: Purse) -> None:
+    def _conclude_from_log(self, session: Session, lock: LockEvidence, card: PresentedCard) -> None:
         """A later lock has overwritten the proof, so this one was released, by someone."""
         if session.state is State.SETTLING:
-            log = read_log(purse)
-            ours = (unhexed(session, "terminal_id"), unhexed(session, "debit_when"), units(session))
+            log = read_log(purse_of(card)[0])
+            ours = (lock.terminal_id, lock.debit_when, units(session))
             if any((entry.terminal_id, entry.when, entry.amount) == ours for entry in log):
-                self._settle(session, None, None, flag="tac_lost")
+                self._settle(session, card, None, SessionFlag.TAC_LOST)
                 return
-            seq = session.evidence["offline_seq"] + 1
             debits = (entry for entry in log if entry.type == self._profile.debit_type)
             unlock = (self._profile.unlock_type, units(session))
             unlocked = any((entry.type, entry.amount) == unlock for entry in log)
-            if not (unlocked or any(entry.seq <= seq for entry in debits)):
+            if not (unlocked or any(entry.seq <= lock.offline_seq + 1 for entry in debits)):
                 # The log no longer reaches back. This pile's debit is the likely cause.
-                self._settle(session, None, None, flag="debit_presumed")
+                self._settle(session, card, None, SessionFlag.DEBIT_PRESUMED)
                 return
-        self._till.settle_elsewhere(session)
+        self._charging.settle_elsewhere(session)
 
     def _settle(
-        self, session: Session, purse: Purse | None, tac: bytes | None, flag: str | None = None
+        self,
+        session: Session,
+        card: PresentedCard,
+        tac: bytes | None,
+        flag: SessionFlag | None = None,
     ) -> None:
         assert session.balance_before is not None
-        session = self._book.record(
+        flags = session.flags
+        if card.start and SessionFlag.UNCONFIRMED in flags:  # a new lock follows at once
+            flags = tuple(each for each in flags if each != SessionFlag.UNCONFIRMED)
+            flag = SessionFlag.PROVED_AGAIN
+        session = self._store.record(
             session,
             State.SETTLED,
-            flag=flag,
+            flags=(*flags, flag.value) if flag else flags,
             debited=session.owed,
             balance_after=session.balance_before - session.owed,
             tac=tac.hex().upper() if tac else None,
         )
-        if purse and self._book.is_stored(session):
+        if tac and self._store.is_stored(session):
             with suppress(ReaderError, CardError):  # else the next lock clears it
-                purse.clear_tac_flag()
+                purse_of(card)[0].clear_tac_flag()
+
+    def _note(self, session: Session, lock: LockEvidence) -> Session:
+        return self._store.stage(session, evidence=lock.stored())
 
 
-def _is_refused(session: Session) -> bool:
-    """Whether the SAM has rejected the MAC2 that the session holds."""
-    return unhexed(session, "mac2_refused") == unhexed(session, "mac2") != b""
-
-
-def _is_locked_for(session: Session, proof: LockProof) -> bool:
+def _is_locked_for(lock: LockEvidence, proof: LockProof | None) -> bool:
     return (
-        proof.status is LockStatus.LOCKED
-        and proof.terminal_id == unhexed(session, "terminal_id")
-        and proof.when == unhexed(session, "when")
-        and proof.offline_seq == session.evidence["offline_seq"]
+        proof is not None
+        and proof.status is LockStatus.LOCKED
+        and (proof.terminal_id, proof.when) == (lock.terminal_id, lock.when)
+        and proof.offline_seq == lock.offline_seq
     )

@@ -4,125 +4,184 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from billing.session import Scheme, Session, State
+from billing.session import Session, SessionFlag, State
 from chargecard.cards.errors import MalformedAnswer, StatusError
 from chargecard.cards.purse import Purse
 from chargecard.cards.results import Proof
 from chargecard.cards.sam import Sam
+from chargecard.service.charging import Charging
+from chargecard.service.evidence import PurchaseEvidence
+from chargecard.service.pile_time import PileTime
+from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
-from chargecard.service.schemes.base import Holder, Till, hexed, unhexed
+from chargecard.service.schemes.base import Payment, require_balance
 from chargecard.service.schemes.purse import (
+    NOT_AUTHORISED,
     WRONG_MAC,
-    ask_card,
-    asking_sam,
+    PurseSams,
     naming_refusals,
     purse_of,
     read_log,
-    ready_sam,
 )
+from chargecard.service.store import SessionStore
+from chargecard.settings import CardSettings
 
 
-class Prepay:
-    def __init__(self, till: Till) -> None:
-        self._till = till
-        self._cards = till.settings.cards
+class Prepay(Payment):
+    def __init__(
+        self,
+        store: SessionStore,
+        charging: Charging,
+        sams: PurseSams,
+        time: PileTime,
+        cards: CardSettings,
+    ) -> None:
+        self._store = store
+        self._charging = charging
+        self._sams = sams
+        self._time = time
+        self._cards = cards
+        self.unit = cards.purse.unit
 
-    def start(self, holder: Holder) -> bool:
-        if holder.purse is None:
-            return False
+    def takes(self, card: PresentedCard) -> bool:
+        return card.purse is not None
+
+    def start(self, card: PresentedCard) -> bool:
         with naming_refusals():
-            self._purchase(holder, holder.purse)
+            self._purchase(card)
         return True
 
-    def resume(self, session: Session, holder: Holder) -> None:
-        self._resolve(session, holder, "unconfirmed")
+    def resume(self, session: Session, card: PresentedCard) -> None:
+        self._resolve(session, card, None)
 
     def tend(self, session: Session, *, evict: bool = False) -> None:
         if session.abandoned:  # it will give no energy, so it needs no MAC2 check
-            self._till.book.record(session, sam=None)
+            self._store.record(session, sam=None)
 
-    def _purchase(self, holder: Holder, purse: Purse) -> None:
-        till, price = self._till, self._cards.prepay_amount
+    def _purchase(self, card: PresentedCard) -> None:
+        (purse, _), price = purse_of(card), self._cards.prepay_amount
         assert price is not None
-        draft = till.draft(holder, Scheme.PREPAY, self._cards.purse.unit)
-        chip, factors = ready_sam(till, holder, draft.connector)
-        amount = int(price / draft.unit)
-        card = purse.init_purchase(amount, chip.terminal_id)
-        balance = card.balance * draft.unit
-        till.require_balance(balance, price)
-        when = till.card_time()
-        with asking_sam(till, chip.slot):
-            grant = chip.sam.init_purchase(card, amount=amount, when=when, factors=factors)
-        evidence = hexed(terminal_id=chip.terminal_id, when=when, factors=factors)
-        evidence |= {"offline_seq": card.offline_seq, "terminal_seq": grant.terminal_seq}
-        session = till.charging.begin(
-            replace(draft, sam=chip.slot, funds=price, balance_before=balance, evidence=evidence)
+        chip, factors = self._sams.ready(card)
+        amount = int(price / self.unit)
+        state = purse.init_purchase(amount, chip.terminal_id)
+        balance = state.balance * self.unit
+        require_balance(self._cards, balance, price)
+        when = self._time.for_card()
+        with self._sams.asking(chip.slot):
+            grant = chip.sam.init_purchase(state, amount=amount, when=when, factors=factors)
+        purchase = PurchaseEvidence(
+            uid=card.key,
+            terminal_id=chip.terminal_id,
+            when=when,
+            factors=factors,
+            offline_seq=state.offline_seq,
+            terminal_seq=grant.terminal_seq,
+        )
+        session = self._charging.begin(
+            card, purchase, sam=chip.slot, funds=price, balance_before=balance
         )
         try:
             proof = purse.purchase(terminal_seq=grant.terminal_seq, when=when, mac1=grant.mac1)
         except StatusError:
-            self.resume(session, holder)
-            if till.book.latest(session).state is State.VOID:
+            self.resume(session, card)
+            if self._store.latest(session).state is State.VOID:
                 raise
             return
-        if status := self._certify(session, chip.sam, proof):
+        if status := self._certify(session, chip.sam, proof.mac2, proof.tac):
             # That answer may never have come from the card, so it shows no payment either.
-            forged = status == WRONG_MAC
-            self._resolve(session, holder, "mac2_wrong" if forged else "unconfirmed")
-            state = till.book.latest(session).state
-            if state is State.VOID:
+            self._resolve(session, card, status)
+            session = self._store.latest(session)
+            if session.state is State.VOID:
                 raise MalformedAnswer("the card did not make the purchase that it seemed to")
-            if state is State.SETTLED:
+            if session.state is State.SETTLED and not session.confirmed:
+                forged = SessionFlag.MAC2_WRONG in session.flags
                 raise Refused(Refusal.FORGED_CARD if forged else Refusal.SAM_FAULT)
 
-    def _resolve(self, session: Session, holder: Holder, doubt: str) -> None:
-        """Ask the card what became of the purchase. `doubt` is the flag for an unproven one."""
-        purse, _ = purse_of(holder)
-        proof = purse.purchase_proof(session.evidence["offline_seq"])
-        if proof and session.sam is not None:
-            sam = self._till.hardware.fenced_sam(session.sam)
-            if self._certify(session, sam, proof) is None:
-                return
-        # The proof has only a counter, so it may be of a purchase that another pile made.
-        paid = ask_card(self._till, holder, partial(self._was_paid, session, proof))
+    def _resolve(self, session: Session, card: PresentedCard, status: int | None) -> None:
+        """Ask the card what became of the purchase. `status` is the SAM's refusal of it, if any."""
+        purchase = PurchaseEvidence.of(session)
+        tac, paid = purchase.paid_tac, True if purchase.proof_when else None
+        if not paid:
+            proof = purse_of(card)[0].purchase_proof(purchase.offline_seq)
+            if proof and session.sam is not None:
+                sam = self._sams.hardware.fenced_sam(session.sam)
+                if self._certify(session, sam, proof.mac2, proof.tac) is None:
+                    return
+            # The proof has only a counter, so it may be of a purchase that another pile made.
+            paid = self._sams.ask_card(card, partial(self._was_paid, purchase, proof))
+            tac = proof.tac if proof else b""
         if paid is False:
-            self._till.void(session)
-        else:
-            self._refund(session, proof, doubt if paid else "debit_presumed")
+            self._charging.void(session)
+            return
+        if paid and session.sam is not None and self._store.latest(session).on_connector:
+            again = self._prove_again(session, card, session.sam, tac)
+            if again is None:
+                return
+            status = WRONG_MAC if again == WRONG_MAC else status
+        doubt = SessionFlag.MAC2_WRONG if status == WRONG_MAC else SessionFlag.UNCONFIRMED
+        self._refund(session, tac, doubt if paid else SessionFlag.DEBIT_PRESUMED)
 
-    def _certify(self, session: Session, sam: Sam, proof: Proof) -> int | None:
+    def _prove_again(
+        self, session: Session, card: PresentedCard, slot: int, tac: bytes
+    ) -> int | None:
+        """Confirm the session by a purchase of 0, or return the status that refuses it.
+
+        A card that passes holds the issuer's key, so its word that it has paid can be believed.
+        """
+        (purse, _), chip = purse_of(card), self._sams.hardware.sam(slot)
+        factors, when = self._sams.introduce(card, chip), self._time.for_card()
+        try:
+            state = purse.init_purchase(0, chip.terminal_id)
+            with self._sams.asking(slot):
+                grant = chip.sam.init_purchase(state, amount=0, when=when, factors=factors)
+            purchase = replace(
+                PurchaseEvidence.of(session),
+                paid_tac=tac,
+                proof_when=when,
+                proof_offline_seq=state.offline_seq,
+                proof_terminal_seq=grant.terminal_seq,
+            )
+            self._store.commit(session, evidence=purchase.stored(), flag=SessionFlag.PROVED_AGAIN)
+            proof = purse.purchase(terminal_seq=grant.terminal_seq, when=when, mac1=grant.mac1)
+        except StatusError as error:
+            if error.status == NOT_AUTHORISED:  # it wants its PIN first
+                raise
+            return error.status
+        return self._certify(session, chip.sam, proof.mac2, tac)
+
+    def _certify(self, session: Session, sam: Sam, mac2: bytes, tac: bytes) -> int | None:
         """Confirm the session, or return the status with which the SAM refuses."""
         try:
-            sam.certify_purchase(proof.mac2)
+            sam.certify_purchase(mac2)
         except StatusError as error:
             return error.status
-        self._till.charging.confirm(session, **_paid(session, proof))
+        self._charging.confirm(session, **_paid(session, tac))
         return None
 
-    def _was_paid(self, session: Session, proof: Proof | None, purse: Purse) -> bool | None:
+    def _was_paid(self, ours: PurchaseEvidence, proof: Proof | None, purse: Purse) -> bool | None:
         """None where the card has moved on too far to tell."""
-        seq, terminal_id = session.evidence["offline_seq"], unhexed(session, "terminal_id")
-        if proof is None and purse.init_purchase(0, terminal_id).offline_seq <= seq:
+        seq = ours.offline_seq
+        if proof is None and purse.init_purchase(0, ours.terminal_id).offline_seq <= seq:
             return False
-        kind, when = self._cards.purse.purchase_type, unhexed(session, "when")
+        kind = self._cards.purse.purchase_type
         purchases = [entry for entry in read_log(purse) if entry.type == kind]
         # A clock that was set back can give an earlier purchase the same time.
         since = (entry for entry in purchases if entry.seq >= seq)
-        if any((entry.terminal_id, entry.when) == (terminal_id, when) for entry in since):
+        if any((entry.terminal_id, entry.when) == (ours.terminal_id, ours.when) for entry in since):
             return True
         return False if any(entry.seq <= seq + 1 for entry in purchases) else None
 
-    def _refund(self, session: Session, proof: Proof | None, flag: str) -> None:
+    def _refund(self, session: Session, tac: bytes, flag: SessionFlag) -> None:
         """Paid, or in doubt, but never proven to the SAM: no energy, and all of it is owed."""
-        reason = self._till.book.latest(session).reason or "DeAuthorized"
-        self._till.charging.finish(session, reason, flag=flag, **_paid(session, proof))
+        reason = self._store.latest(session).reason or "DeAuthorized"
+        self._charging.finish(session, reason, flag=flag, **_paid(session, tac))
 
 
-def _paid(session: Session, proof: Proof | None) -> dict[str, Any]:
+def _paid(session: Session, tac: bytes) -> dict[str, Any]:
     assert session.balance_before is not None and session.funds is not None
     return {
         "sam": None,
         "debited": session.funds,
         "balance_after": session.balance_before - session.funds,
-        "tac": proof.tac.hex().upper() if proof else None,
+        "tac": tac.hex().upper() or None,
     }

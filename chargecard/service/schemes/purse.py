@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from billing.session import Session
 from chargecard.cards.errors import NotGenuine, StatusError
+from chargecard.cards.profile import PurseProfile
 from chargecard.cards.purse import Purse
-from chargecard.cards.results import CardInfo, LockProof, LogEntry
-from chargecard.service.hardware import OpenSam
+from chargecard.cards.results import CardInfo, LogEntry
+from chargecard.service.hardware import Hardware, OpenSam
+from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
-from chargecard.service.schemes.base import Holder, Till
+from chargecard.service.store import SessionStore
 
 T = TypeVar("T")
 
@@ -28,11 +31,11 @@ _REFUSALS = {
 }
 
 
-def purse_of(holder: Holder) -> tuple[Purse, CardInfo]:
+def purse_of(card: PresentedCard) -> tuple[Purse, CardInfo]:
     """For a card that has an open purse session. Another kind may carry the same number."""
-    if holder.purse is None or holder.info is None:
+    if card.purse is None or card.info is None:
         raise Refused(Refusal.FOREIGN_CARD)
-    return holder.purse, holder.info
+    return card.purse, card.info
 
 
 @contextmanager
@@ -48,47 +51,72 @@ def naming_refusals() -> Iterator[None]:
         raise Refused(_REFUSALS[error.status], status=f"{error.status:04X}") from None
 
 
-@contextmanager
-def asking_sam(till: Till, slot: int) -> Iterator[None]:
-    """A SAM that lacks the card's key is not at fault."""
-    with till.hardware.blaming_sam(slot):
+class PurseSams:
+    """The SAMs as purses use them. `vacate` has a session give up its SAM, if it is time to."""
+
+    def __init__(
+        self,
+        store: SessionStore,
+        hardware: Hardware,
+        profile: PurseProfile,
+        random: Callable[[int], bytes],
+        vacate: Callable[[Session], None],
+    ) -> None:
+        self._store = store
+        self.hardware = hardware
+        self._profile = profile
+        self._random = random
+        self._vacate = vacate
+
+    def ready(self, card: PresentedCard) -> tuple[OpenSam, bytes]:
+        """A SAM that is free for this card, and the card's diversification factors."""
+        assert card.start is not None
+        chip = self.hardware.sam(self._claim(card.start.connector))
+        return chip, self.introduce(card, chip)
+
+    @contextmanager
+    def asking(self, slot: int) -> Iterator[None]:
+        """A SAM that lacks the card's key is not at fault."""
+        with self.hardware.blaming_sam(slot):
+            try:
+                yield
+            except StatusError as error:
+                if error.status in _UNKNOWN_KEY:
+                    raise Refused(Refusal.FOREIGN_CARD, status=f"{error.status:04X}") from None
+                raise
+
+    def ask_card(self, card: PresentedCard, question: Callable[[Purse], T]) -> T:
+        """For what some cards answer only after mutual authentication."""
+        purse, _ = purse_of(card)
         try:
-            yield
+            return question(purse)
         except StatusError as error:
-            if error.status in _UNKNOWN_KEY:
-                raise Refused(Refusal.FOREIGN_CARD, status=f"{error.status:04X}") from None
-            raise
-
-
-def ready_sam(till: Till, holder: Holder, connector: int) -> tuple[OpenSam, bytes]:
-    """A SAM that is free for this card, and the card's diversification factors."""
-    chip = till.hardware.sam(till.claim_sam(connector))
-    return chip, _introduce(till, holder, chip)
-
-
-def read_lock_proof(till: Till, holder: Holder) -> LockProof | None:
-    return ask_card(till, holder, Purse.lock_proof)
-
-
-def ask_card(till: Till, holder: Holder, question: Callable[[Purse], T]) -> T:
-    """For what some cards answer only after mutual authentication."""
-    purse, _ = purse_of(holder)
-    try:
+            if error.status != NOT_AUTHORISED or not self._profile.mutual_authentication:
+                raise
+        self.introduce(card, self.hardware.sam(self.hardware.slot_for(1)))
         return question(purse)
-    except StatusError as error:
-        if error.status != NOT_AUTHORISED or not till.settings.cards.purse.mutual_authentication:
-            raise
-    _introduce(till, holder, till.hardware.sam(till.hardware.slot_for(1)))
-    return question(purse)
 
+    def introduce(self, card: PresentedCard, chip: OpenSam) -> bytes:
+        purse, info = purse_of(card)
+        factors = self._profile.factors(info.serial, info.issuer)
+        if self._profile.mutual_authentication:
+            chip.sam.authenticate(purse, factors=factors, random=self._random(8))
+        return factors
 
-def _introduce(till: Till, holder: Holder, chip: OpenSam) -> bytes:
-    purse, info = purse_of(holder)
-    profile = till.settings.cards.purse
-    factors = profile.factors(info.serial, info.issuer)
-    if profile.mutual_authentication:
-        chip.sam.authenticate(purse, factors=factors, random=till.random(8))
-    return factors
+    def _claim(self, connector: int) -> int:
+        """The slot in which a new lock overwrites no other."""
+        slot = self.hardware.slot_for(connector)
+        for lock in self._store.locks_in(slot):
+            # A card that came before its car has taken this connector's SAM: take that card's.
+            if lock.on_connector and self.hardware.slot_for(lock.connector) != slot:
+                slot = self.hardware.slot_for(lock.connector)
+                break
+        for lock in self._store.locks_in(slot):
+            self._vacate(lock)
+        locks = self._store.locks_in(slot)
+        if len(locks) >= self._profile.sam_open_locks or not all(each.confirmed for each in locks):
+            raise Refused(Refusal.SAM_BUSY, connector=locks[0].connector)
+        return slot
 
 
 def read_log(purse: Purse) -> list[LogEntry]:

@@ -141,6 +141,8 @@ const PHRASES = {
   "event.sam_online": ["SAM online", "SAM 卡上线"],
   "event.sam_offline": ["SAM offline", "SAM 卡离线"],
   "event.stop_conflict": ["Conflicting final reading", "结束读数冲突"],
+  "event.receipt": ["Receipt shown", "已显示账单"],
+  "event.receivable": ["Late stop billed", "迟到的结束读数已记应收"],
   "event.tariff_changed": ["Tariff changed", "费率已更新"],
   "field.meter_wh": ["meter (Wh)", "电表 (Wh)"],
   "field.balance": ["balance", "余额"],

@@ -7,7 +7,7 @@ it holds in memory at once, and reaches the ledger, in order, as soon as the led
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -29,7 +29,7 @@ _EVENT_FIELDS = ("connector", "card", "scheme", "state", "energy_wh", "amount", 
 _CLOSING_FIELDS = ("debited", "refund_due", "balance_after", "tac")
 
 
-class Book:
+class SessionStore:
     """`lock` guards all the pile's shared state. It is never held across a reader command."""
 
     def __init__(self, ledger: Ledger, clock: Clock, keep_events: int) -> None:
@@ -53,13 +53,18 @@ class Book:
         with self.lock:
             return [each for each in self._sessions.values() if _is_live(each)]
 
-    def holders(self, slot: int) -> list[Session]:
+    def locks_in(self, slot: int) -> list[Session]:
         """The sessions whose open lock is in this SAM."""
         return [session for session in self.live() if session.sam == slot]
 
     def get(self, session_id: str) -> Session | None:
         with self.lock:
             return self._sessions.get(session_id) or self.ledger.session(session_id)
+
+    def has_begun(self, session: Session) -> bool:
+        """Whether a draft has been stored, and has not come to nothing. It reads no ledger."""
+        stored = self._sessions.get(session.id)
+        return stored is not None and stored.state is not State.VOID
 
     def latest(self, session: Session) -> Session:
         """The session as it is now: the controller may have changed it during a card command."""
@@ -72,12 +77,6 @@ class Book:
                     return session
             stored = map(self.latest, self.ledger.open_sessions(card))
             return next((session for session in stored if session.is_open), None)
-
-    def knows_session_of(self, card: str) -> bool:
-        """Whether the card has a session in memory that is not void. It reads no ledger."""
-        with self.lock:
-            sessions = self._sessions.values()
-            return any(each.card == card and each.state is not State.VOID for each in sessions)
 
     def begin(self, session: Session) -> Session:
         """`commit` for a new session."""
@@ -119,6 +118,11 @@ class Book:
     def is_stored(self, session: Session) -> bool:
         return session.id not in self._unstored
 
+    def append(self, kind: str, body: Mapping[str, Any]) -> None:
+        """Add an entry to the chain in the next transaction."""
+        at_ms = self._clock.wall_ms()
+        self.queue(lambda transaction: transaction.append(kind, body, at_ms))
+
     def queue(self, write: Write) -> None:
         """Have `write` run in the next transaction, as `note` and `remember` also do."""
         with self.lock:
@@ -142,7 +146,7 @@ class Book:
                 self._memory["probe"] = self._clock.wall_ms()
             if self._writes or self._events or self._readings or self._memory:
                 with suppress(LedgerError):
-                    self._store(None, [])
+                    self._write(None, [])
 
     def require_stored(self) -> None:
         """`flush`, raising `LedgerError` if something is left waiting."""
@@ -169,11 +173,11 @@ class Book:
 
     def _commit(self, session: Session, events: list[Event]) -> Session:
         at_ms = self._clock.wall_ms()
-        self._store(lambda transaction: transaction.save_session(session, at_ms), events)
+        self._write(lambda transaction: transaction.save_session(session, at_ms), events)
         self._sessions[session.id] = session
         return session
 
-    def _store(self, last: Write | None, last_events: list[Event]) -> None:
+    def _write(self, last: Write | None, last_events: list[Event]) -> None:
         try:
             with self.ledger.write() as transaction:
                 for write in self._writes:

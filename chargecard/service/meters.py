@@ -1,0 +1,125 @@
+"""From a connector's readings to a session's usage, its amount, and how far it may go on."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, TypedDict
+
+from billing.metering import MeterRules, Usage
+from billing.money import format_money, parse_wh
+from billing.pricing import Bill, headroom_dwh, price
+from billing.session import Session, State
+from chargecard.service.connectors import Connector
+from chargecard.service.pile_time import PileTime
+from chargecard.service.tariffs import Tariffs
+from chargecard.settings import Settings
+
+# A longer gap across a restart says more about the clock than about the charge.
+MAX_OUTAGE_MS = 7 * 86_400_000
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    """How much more energy a session may take, and the stop reason once that is none."""
+
+    headroom_dwh: int
+    reason: str
+
+
+class Priced(TypedDict):
+    """The fields of a session that follow from its usage."""
+
+    bill: Bill
+    amount: Decimal
+    overrun: Decimal
+
+
+class Meters:
+    """Hold the store's lock round every use."""
+
+    def __init__(self, time: PileTime, settings: Settings, tariffs: Tariffs) -> None:
+        self._time = time
+        self._tariffs = tariffs
+        self._reserve = settings.cards.reserve
+        self._timeout_s = settings.pile.controller_timeout_s
+        self._born_s = time.monotonic()
+        wrap_wh = settings.pile.meter_wrap_wh
+        self._rules = MeterRules(settings.pile.max_power_kw, parse_wh(wrap_wh) if wrap_wh else None)
+
+    def begin(self, connector: Connector) -> Usage:
+        time = self._time
+        return Usage.begin(connector.meter_dwh, time.wall_ms(), trusted=time.is_trusted())
+
+    def advance(self, session: Session, connector: Connector, meter_dwh: int) -> Usage:
+        """The session's usage with one more reading."""
+        assert session.usage is not None
+        time, tariff = self._time, self._tariffs.of(session)
+        elapsed_ms = self._since_reading_ms(session.usage, connector)
+        connector.read_at_s = time.monotonic()
+        return session.usage.advance(
+            meter_dwh, time.wall_ms(), elapsed_ms, tariff, self._rules, trusted=time.is_trusted()
+        )
+
+    def priced(self, session: Session, usage: Usage) -> Priced:
+        bill = price(usage, self._tariffs.of(session), session.unit)
+        amount = bill.amount if session.funds is None else min(bill.amount, session.funds)
+        return Priced(bill=bill, amount=amount, overrun=bill.amount - amount)
+
+    def rest_of(self, session: Session, connector: Connector, meter_dwh: int) -> dict[str, Any]:
+        """A `receivable` entry for what a late stop adds to a final amount; empty if nothing."""
+        assert session.bill is not None
+        whole = self.priced(session, self.advance(session, connector, meter_dwh))
+        rest = whole["bill"].less(session.bill)
+        if rest.energy_dwh <= 0 or whole["amount"] <= session.amount:
+            return {}
+        return {
+            "session": session.id,
+            "card": session.card,
+            "cause": "late_stop",
+            "meter_dwh": meter_dwh,
+            "energy_dwh": rest.energy_dwh,
+            "amount": format_money(whole["amount"] - session.amount),
+            "bill": rest.to_dict(),
+        }
+
+    def limit(self, session: Session, connector: Connector) -> Limit | None:
+        assert session.usage is not None
+        target, tariff = connector.target, self._tariffs.of(session)
+        funds = None if session.funds is None else session.funds - self._reserve
+        limits = [
+            Limit(headroom, reason)
+            for budget, reason in ((target.amount, "CostLimitReached"), (funds, "LocalOutOfCredit"))
+            if budget is not None
+            and (headroom := headroom_dwh(session.usage, tariff, budget)) is not None
+        ]
+        if target.energy_dwh is not None:
+            limits.append(Limit(target.energy_dwh - session.energy_dwh, "EnergyLimitReached"))
+        return min(limits, key=lambda limit: limit.headroom_dwh, default=None)
+
+    def reason_to_stop(self, session: Session, connector: Connector) -> str | None:
+        """After a reading: whether the funds or the target are at their end."""
+        limit = self.limit(session, connector)
+        if limit and limit.headroom_dwh <= 0:
+            return limit.reason
+        return self.time_is_up(session, connector)
+
+    def time_is_up(self, session: Session, connector: Connector) -> str | None:
+        """The stop reason, if time alone has ended the session."""
+        usage, seconds = session.usage, connector.target.seconds
+        if session.state is not State.CHARGING or usage is None or seconds is None:
+            return None
+        run_ms = usage.duration_ms + self._since_reading_ms(usage, connector)
+        return "TimeLimitReached" if run_ms >= seconds * 1000 else None
+
+    def is_silent(self, usage: Usage, connector: Connector) -> bool:
+        """Whether the controller has said nothing of this session for longer than its timeout."""
+        since_plug_s = self._time.monotonic() - connector.heard_at_s
+        return min(self._since_reading_ms(usage, connector) / 1000, since_plug_s) > self._timeout_s
+
+    def _since_reading_ms(self, usage: Usage, connector: Connector) -> int:
+        now_s = self._time.monotonic()
+        if connector.read_at_s is not None:
+            return round(now_s * 1000) - round(connector.read_at_s * 1000)
+        # The monotonic clock began anew with this process; only the wall clock spans the gap.
+        outage_ms = self._time.wall_ms() - usage.at_ms
+        running_ms = round((now_s - self._born_s) * 1000)
+        return outage_ms if running_ms <= outage_ms <= MAX_OUTAGE_MS else running_ms

@@ -1,0 +1,105 @@
+"""Each card's recent past at this pile, which tells a driver who leaves from one who comes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+from billing.session import Session
+from chargecard.clock import Clock
+from chargecard.service.store import SessionStore
+from chargecard.service.taps import Past, Place
+
+MAX_CARDS = 64  # more can pile up only under a controller that never sends `unplug`
+
+
+class RecentCards:
+    """It outlives a restart. Every method takes the store's lock."""
+
+    def __init__(self, store: SessionStore, clock: Clock, places: Iterable[Place]) -> None:
+        self._store = store
+        self._clock = clock
+        self._cards: dict[str, Past] = {}
+        if stored := store.ledger.recall("recent"):
+            down_s = max(clock.wall_ms() - stored["at_ms"], 0) / 1000
+            then_s = clock.monotonic() - down_s
+            for card, (session_id, connector, due, *ages) in stored["cards"].items():
+                closed_s, left_s = (then_s - float(age_s) for age_s in ages)
+                self._cards[card] = Past(session_id, connector, due, closed_s, left_s)
+        for place in places:  # the released ledgers name only the connector's last card
+            if place.last_card and place.last_session and not stored:
+                self._cards[place.last_card] = Past(place.last_session, place.number, True)
+
+    def of(self, card: str) -> Past | None:
+        return self._cards.get(card)
+
+    def car_is_here(self, card: str) -> bool:
+        past = self._cards.get(card)
+        return past is not None and past.left_s == math.inf
+
+    def anyone(self) -> bool:
+        now_s = self._clock.monotonic()
+        with self._store.lock:
+            return any(_matters(past, now_s) for past in self._cards.values())
+
+    def ended(self, card: str, session_id: str, connector: int) -> None:
+        """A charge has ended, or is about to, and this card has yet to see the receipt."""
+        self._set(card, Past(session_id, connector, True, self._clock.monotonic()))
+
+    def gave_up(self, session: Session) -> None:
+        """A session has left its car with no energy given."""
+        self._set(session.card, Past(session.id, session.connector))
+
+    def closed(self, card: str, session: Session, *, seen: bool) -> None:
+        """The card pays for its session. `seen`: at a tap that came to finish it."""
+        with self._store.lock:
+            past = self._about(card, session) or Past(session.id, 0, left_s=-math.inf)
+            due = past.receipt_due and not seen
+            self._set(card, replace(past, receipt_due=due, closed_s=self._clock.monotonic()))
+
+    def shown(self, card: str, session: Session) -> None:
+        """Only the first sight of a receipt counts, so that taps do not prolong the leaving."""
+        with self._store.lock:
+            past = self._about(card, session) or Past(session.id, session.connector, True)
+            if past.receipt_due:
+                self._set(card, replace(past, receipt_due=False, closed_s=self._clock.monotonic()))
+
+    def unplugged(self, connector: int) -> None:
+        with self._store.lock:
+            for card, past in self._at(connector):
+                self._set(card, replace(past, left_s=min(past.left_s, self._clock.monotonic())))
+
+    def plugged(self, connector: int) -> None:
+        """A car that has left needs no receipt now. With no unplug, this may be that car."""
+        with self._store.lock:
+            for card, past in self._at(connector):
+                if past.left_s < math.inf:
+                    self._set(card, replace(past, receipt_due=False))
+
+    def _about(self, card: str, session: Session) -> Past | None:
+        past = self._cards.get(card)
+        return past if past and past.session_id == session.id else None
+
+    def _at(self, connector: int) -> list[tuple[str, Past]]:
+        return [(card, past) for card, past in self._cards.items() if past.connector == connector]
+
+    def _set(self, card: str, past: Past) -> None:
+        with self._store.lock:
+            self._cards.pop(card, None)
+            self._cards[card] = past
+            self._save()
+
+    def _save(self) -> None:
+        now_s = self._clock.monotonic()
+        kept = [(card, past) for card, past in self._cards.items() if _matters(past, now_s)]
+        self._cards = dict(kept[-MAX_CARDS:])
+        # Ages as text, since JSON has no infinity.
+        cards = {
+            card: [past.session_id, past.connector, past.receipt_due]
+            + [f"{now_s - at_s:.3f}" for at_s in (past.closed_s, past.left_s)]
+            for card, past in self._cards.items()
+        }
+        self._store.remember("recent", {"at_ms": self._clock.wall_ms(), "cards": cards})
+
+
+def _matters(past: Past, now_s: float) -> bool:
+    return past.car_is_near(now_s) or past.is_leaving(now_s)

@@ -1,0 +1,72 @@
+"""The ways to pay that this pile offers, in the order in which they are tried."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from decimal import Decimal
+
+from billing.card_ids import card_names
+from billing.money import format_money
+from billing.session import Scheme, Session, SessionFlag, State
+from chargecard.service.presented import PresentedCard
+from chargecard.service.refusals import Refusal, Refused
+from chargecard.service.schemes.base import Payment
+from chargecard.service.store import SessionStore
+
+
+class Payments:
+    """`draft(card, scheme, unit)` makes a session that is not stored yet."""
+
+    def __init__(
+        self,
+        store: SessionStore,
+        ways: Mapping[Scheme, Payment],
+        offers: Callable[[Scheme], bool],
+        draft: Callable[[str, Scheme, Decimal], Session],
+    ) -> None:
+        self._store = store
+        self._ways = ways
+        self._offers = offers
+        self._draft = draft
+
+    def __getitem__(self, scheme: Scheme) -> Payment:
+        return self._ways[scheme]
+
+    def take(self, card: PresentedCard) -> bool:
+        """Whether any way may take the card. One that holds money is never given credit again."""
+        taken = any(self._taking(card))
+        if card.serial and (card.value or card.standing.allowed):
+            number, names = card.number, card_names(card.key.hex().upper(), card.serial)
+            self._store.queue(lambda transaction: transaction.name_card(number, names))
+        return taken
+
+    def start(self, card: PresentedCard) -> None:
+        """Begin a session in the first way to pay that takes the card."""
+        if self._store.fault:
+            raise Refused(Refusal.LEDGER_FAULT)
+        for scheme in self._taking(card):
+            draft = self._draft(card.number, scheme, self._ways[scheme].unit)
+            card.draft = replace(draft, group=card.standing.group)
+            if self._ways[scheme].start(card):
+                return
+        raise Refused(Refusal.NO_GREY_LOCK if card.purse else Refusal.FOREIGN_CARD)
+
+    def collect(self, card: PresentedCard) -> Session | None:
+        """Take over another pile's debt, if the card still carries the lock that it is for."""
+        for debt in self._store.ledger.debts(card.number):
+            if evidence := self._ways[debt.scheme].locked_for(debt, card):
+                draft = self._draft(debt.card, debt.scheme, debt.unit)
+                names = {"collects": debt.id, "collects_amount": format_money(debt.amount)}
+                collection = replace(
+                    draft,
+                    state=State.UNSETTLED,
+                    ended_ms=draft.started_ms,
+                    balance_before=debt.balance_before,
+                    confirmed=True,
+                    flags=tuple(each for each in debt.flags if each == SessionFlag.GMAC_UNCHECKED),
+                    evidence=evidence.stored() | names,
+                )
+                return self._store.begin(collection)
+        return None
+
+    def _taking(self, card: PresentedCard) -> Iterator[Scheme]:
+        return (each for each in Scheme if self._offers(each) and self._ways[each].takes(card))

@@ -1,0 +1,221 @@
+"""What a tap means: one pure function of the card, its recent past and the connectors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from billing.session import Session, SessionFlag, State
+from chargecard.service.refusals import Refusal
+from chargecard.service.standing import Standing
+from chargecard.service.stays import Stay
+from chargecard.settings import PileSettings
+
+LEAVING_S = 60.0  # how long a driver who has paid or unplugged counts as leaving
+
+
+@dataclass(frozen=True, slots=True)
+class Stop:
+    """The card's own session waits for the car or the controller: end it."""
+
+    session: Session
+
+
+@dataclass(frozen=True, slots=True)
+class StopOthers:
+    sessions: tuple[Session, ...]
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Resume:
+    """The card's own session waits for the card: to prove its lock, or to pay."""
+
+    session: Session
+
+
+@dataclass(frozen=True, slots=True)
+class ShowReceipt:
+    session_id: str
+
+
+@dataclass(frozen=True, slots=True)
+class Start:
+    connector: int
+    car: int | None = None  # None for a car that has yet to come
+    any_connector: bool = False  # that car may come to another connector
+
+
+@dataclass(frozen=True, slots=True)
+class Refuse:
+    reason: Refusal
+    details: dict[str, object] = field(default_factory=dict)
+
+
+Meaning = Stop | StopOthers | Resume | ShowReceipt | Start | Refuse
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """One connector at the moment of a tap."""
+
+    number: int
+    stay: Stay = Stay.EMPTY
+    car: int = 0
+    arrived_s: float = -math.inf
+    waits: bool = True  # its car is still within `tap_timeout_s`
+    session: Session | None = None
+    last_session: str | None = None
+    last_card: str | None = None
+    last_group: str | None = None
+
+    def has_car(self, car: int) -> bool:
+        return self.stay.is_plugged and self.car == car
+
+    @property
+    def awaits_card(self) -> bool:
+        return self.stay is Stay.WAITING and self.waits and self.session is None
+
+    @property
+    def awaits_any_car(self) -> bool:
+        """Its card came first, and will go to whichever car is plugged in next."""
+        session = None if self.stay.is_plugged else self.session
+        return session is not None and SessionFlag.ANY_CONNECTOR in session.flags
+
+
+@dataclass(frozen=True, slots=True)
+class Past:
+    """The last session that a card had to do with here. Times are monotonic."""
+
+    session_id: str
+    connector: int
+    receipt_due: bool = False  # the driver has not seen how it ended
+    closed_s: float = -math.inf  # when it ended, was paid, or its receipt was first shown
+    left_s: float = math.inf  # when its car was unplugged; never, while it is there
+
+    def car_is_near(self, now_s: float) -> bool:
+        return now_s - self.left_s < LEAVING_S
+
+    def is_leaving(self, now_s: float) -> bool:
+        return any(0 <= now_s - at_s < LEAVING_S for at_s in (self.closed_s, self.left_s))
+
+
+@dataclass(frozen=True, slots=True)
+class Tap:
+    card: str
+    standing: Standing = field(default_factory=Standing)
+    session: Session | None = None  # the card's open session
+    past: Past | None = None
+    selected: int | None = None
+    begun: Start | None = None  # what this presentation has already tried to start
+    can_pay: bool = True  # some way to pay may take the card
+    now_s: float = 0.0
+
+    @property
+    def leaving(self) -> Past | None:
+        return self.past if self.past and self.past.is_leaving(self.now_s) else None
+
+
+def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
+    """Whatever a driver could mean as "finish" comes first, and so never starts a session."""
+    if tap.session:
+        return Stop(tap.session) if tap.session.is_under_way else Resume(tap.session)
+    if tap.past and tap.past.receipt_due and tap.past.car_is_near(tap.now_s):
+        return ShowReceipt(tap.past.session_id)
+    if tap.standing.refusal:
+        return Refuse(tap.standing.refusal, tap.standing.details)
+    if tap.standing.master:
+        running = _running(tap, places)
+        return StopOthers(running, "MasterPass") if running else Refuse(Refusal.MASTER_CARD)
+    if tap.standing.group and not tap.begun and (meaning := _for_colleague(tap, places)):
+        return meaning
+    if not tap.can_pay:
+        return Refuse(Refusal.FOREIGN_CARD)
+    free = [each for each in places[: pile.connectors] if each.session is None]
+    if tap.begun and not tap.begun.any_connector:
+        return _at_chosen(tap, tap.begun, free, pile)
+    if tap.selected:
+        return _at_chosen(tap, Start(tap.selected), free, pile)
+    if not free:
+        return Refuse(Refusal.CONNECTOR_BUSY)
+    return _for_plugged_car(tap, free, pile) or _for_other_car(tap, places, free, pile)
+
+
+def _running(tap: Tap, places: Sequence[Place]) -> tuple[Session, ...]:
+    """The selected connector's session, or else all that charge."""
+    sessions = (each.session for each in places if tap.selected in (None, each.number))
+    return tuple(each for each in sessions if each and each.state is State.CHARGING)
+
+
+def _for_colleague(tap: Tap, places: Sequence[Place]) -> Meaning | None:
+    # With another car waiting, a colleague's card more likely means to start that one.
+    if not tap.selected and any(each.awaits_card for each in places):
+        return None
+    sessions = tuple(each for each in _running(tap, places) if each.group == tap.standing.group)
+    if sessions:
+        return Refuse(Refusal.CHOOSE_CONNECTOR) if sessions[1:] else StopOthers(sessions, "Local")
+    for place in places:
+        ours = place.last_group == tap.standing.group and tap.selected in (None, place.number)
+        seen = tap.past and tap.past.session_id == place.last_session
+        if ours and place.last_session and place.last_card != tap.card and not seen:
+            return ShowReceipt(place.last_session)
+    return None
+
+
+def _at_chosen(tap: Tap, chosen: Start, free: Sequence[Place], pile: PileSettings) -> Meaning:
+    place = next((each for each in free if each.number == chosen.connector), None)
+    if place is None:
+        return Refuse(Refusal.CONNECTOR_BUSY, {"connector": chosen.connector})
+    if chosen.car is not None and not place.has_car(chosen.car):
+        return Refuse(Refusal.NOT_PLUGGED)  # the car that the driver meant has left
+    if place.stay.is_plugged:
+        return Start(place.number, place.car)
+    return _cannot_wait(tap, pile) or Start(place.number)
+
+
+def _for_plugged_car(tap: Tap, free: Sequence[Place], pile: PileSettings) -> Meaning | None:
+    """The car that has waited longest, or else the one that this card has just charged."""
+    own = [each for each in free if each.stay is Stay.FINISHED and each.last_card == tap.card]
+    cars = [each for each in free if each.stay is Stay.WAITING]
+    if pile.pairing == "strict" and len(cars + own) > 1:
+        return Refuse(Refusal.CHOOSE_CONNECTOR)
+    waiting = sorted((each for each in cars if each.waits), key=lambda each: each.arrived_s)
+    if waiting and (past := tap.leaving):
+        # A car that stood here beside the driver's own is most likely a stranger's.
+        waiting = [
+            each
+            for each in waiting
+            if each.number == past.connector or each.arrived_s >= past.left_s
+        ]
+        if not waiting:
+            return Refuse(Refusal.CHOOSE_CONNECTOR)
+    place = next(iter(waiting or [each for each in own if each.waits]), None)
+    return Start(place.number, place.car) if place else None
+
+
+def _for_other_car(
+    tap: Tap, places: Sequence[Place], free: Sequence[Place], pile: PileSettings
+) -> Meaning:
+    """A car that has yet to come, or else the only one that another card has charged. A guess."""
+    strict = pile.pairing == "strict"
+    if place := next((each for each in free if not each.stay.is_plugged), None):
+        if refusal := _cannot_wait(tap, pile):
+            return refusal
+        if strict and (pile.connectors > 1 or place.stay is Stay.UNHEARD):
+            return Refuse(Refusal.CHOOSE_CONNECTOR)
+        if any(each.awaits_any_car for each in places):  # the two could swap cars
+            return Refuse(Refusal.NOT_PLUGGED)
+        return Start(place.number, any_connector=True)
+    finished = [each for each in free if each.waits]
+    if not finished:
+        return Refuse(Refusal.NOT_PLUGGED)
+    if strict or finished[1:] or tap.leaving:
+        return Refuse(Refusal.CHOOSE_CONNECTOR)
+    return Start(finished[0].number, finished[0].car)
+
+
+def _cannot_wait(tap: Tap, pile: PileSettings) -> Meaning | None:
+    """What becomes of a card that may not be locked for a car that has yet to come."""
+    past = tap.leaving
+    if past and past.car_is_near(tap.now_s) and past.closed_s > -math.inf:
+        return ShowReceipt(past.session_id)
+    return Refuse(Refusal.NOT_PLUGGED) if past or not pile.plug_timeout_s else None
