@@ -19,7 +19,7 @@ from sqlalchemy import ColumnElement, Connection, func, select
 from billing.columns import Holds, Language, heading, holds
 from billing.errors import InputError, LedgerError
 from billing.ledger.schema import sessions
-from billing.ledger.store import SESSIONS, Ledger, read_session
+from billing.ledger.store import SESSIONS, Ledger, read_sessions
 from billing.money import format_money, wh_number
 from billing.session import ZERO, Session
 from billing.sheets import write_workbook
@@ -75,7 +75,7 @@ def read_sessions_of(
     done = 0
     with connection.execute(query) as result:
         for batch in result.partitions():
-            yield from map(read_session, batch)
+            yield from read_sessions(ledger.database, batch)
             done += len(batch)
             progress(done, total or 0)
 

@@ -5,6 +5,7 @@ scratch database first, and compared with the ledger. The lock is held just to c
 differ, in key order.
 """
 
+import hashlib
 import sqlite3
 import tempfile
 from collections.abc import Callable
@@ -20,10 +21,11 @@ from billing.card_ids import ByteOrder
 from billing.errors import InputError, LedgerError
 from billing.ledger.store import Ledger
 from billing.lists import LAYOUT, ListName, ListRow, parse_row
-from billing.lists_store import COLUMNS, LOCAL, ON_CONFLICT
+from billing.lists_store import COLUMNS, LOCAL, ON_CONFLICT, record_change, recorded
 from billing.tables import Progress, open_table
 
 MAX_ROWS = 2_000_000
+MAX_RECORDED = 100  # the chain has only the digest of a longer file
 
 _TERMS = "card, list, group_name, expires_ms, credit"
 _SORT = f"""
@@ -86,6 +88,7 @@ def import_file(
             parse = partial(parse_row, name=name, zone=zone, decimal=decimal)
             imported = _stage(scratch, path, sheet, parse, progress)
             replaced = {"replaced": name.value if name and replace else None}
+            facts = _describe(scratch, path, imported.cards) | {"list": name, "replace": replace}
             if ledger.database.path:
                 _keep_differences(scratch, ledger.database.path, replaced)
             with ledger.database.write() as connection:
@@ -93,6 +96,7 @@ def import_file(
                     _copy_to_pile(scratch_path, connection, replaced)
                 else:
                     _copy_to_centre(scratch, connection, replaced)
+                record_change(ledger, connection, "import", **facts)
     except (OSError, sqlite3.Error) as error:
         raise LedgerError(f"cannot import {path}: {error}; nothing was changed") from error
     return imported
@@ -125,6 +129,16 @@ def _stage(
             f"{first}; keep one"
         )
     return Imported(cards, rows - cards, table.ignored)
+
+
+def _describe(scratch: sqlite3.Connection, path: Path, cards: int) -> dict[str, object]:
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    facts: dict[str, object] = {"file": path.name, "sha256": digest, "count": cards}
+    if cards <= MAX_RECORDED:
+        rows = scratch.execute(f"SELECT {COLUMNS} FROM cards")
+        facts["rows"] = [recorded(ListRow(*row)) for row in rows]
+    return facts
 
 
 def _keep_differences(

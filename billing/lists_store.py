@@ -1,5 +1,6 @@
 """Reading and changing the card lists in a ledger. Rows that came from a fleet are left alone."""
 
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from sqlalchemy import Connection, delete, func, select, text
 from billing.ledger.names import all_names, cards_named
 from billing.ledger.schema import card_lists
 from billing.ledger.store import Ledger
+from billing.ledger.transaction import append_local
 from billing.lists import ListName, ListRow
 
 LOCAL = "local"
@@ -36,6 +38,24 @@ def put_rows(connection: Connection, rows: Sequence[ListRow]) -> None:
     connection.execute(_PUT, [row._asdict() for row in rows])
 
 
+def add_card(ledger: Ledger, row: ListRow) -> None:
+    with ledger.database.write() as connection:
+        put_rows(connection, [row])
+        record_change(ledger, connection, "add", rows=[recorded(row)])
+
+
+def record_change(ledger: Ledger, connection: Connection, action: str, **facts: object) -> None:
+    """Put a change in the chain, in the transaction that makes it."""
+    now_ms = time.time_ns() // 1_000_000
+    append_local(connection, ledger.pile, "list_change", {"action": action, **facts}, now_ms)
+
+
+def recorded(row: ListRow) -> dict[str, object]:
+    """Without its note: that may name a person, and an entry can never be erased."""
+    values = row._replace(note=None)._asdict()
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def remove_card(ledger: Ledger, card: str, name: ListName) -> bool:
     """Whether the card had a local row on the list, under any of its numbers.
 
@@ -43,9 +63,16 @@ def remove_card(ledger: Ledger, card: str, name: ListName) -> bool:
     must not be unblocked with its replacement.
     """
     names = set.intersection(*(set(each.names) for each in cards_named(ledger, card)))
-    rows = delete(card_lists).filter_by(list=name.value, source=LOCAL)
+    rows = (
+        card_lists.c.card.in_(names),
+        card_lists.c.list == name.value,
+        card_lists.c.source == LOCAL,
+    )
     with ledger.database.write() as connection:
-        return bool(connection.execute(rows.where(card_lists.c.card.in_(names))).rowcount)
+        if removed := sorted(connection.scalars(select(card_lists.c.card).where(*rows))):
+            connection.execute(delete(card_lists).where(*rows))
+            record_change(ledger, connection, "remove", list=name.value, cards=removed)
+    return bool(removed)
 
 
 def find_rows(

@@ -22,17 +22,19 @@ from billing.ledger.database import Database
 from billing.ledger.names import cards_named
 from billing.ledger.records import UNREADABLE, check_time, checked_movement, parse_body
 from billing.ledger.schema import entries, sessions
-from billing.ledger.store import Ledger
+from billing.ledger.store import NOT_SET_ASIDE, Ledger
+from billing.ledger.transaction import CENTRE as CENTRE
 from billing.movement import Movement
 from billing.tables import Progress
 from billing.timeline import TRUSTED_MS
 from billing.times import DAY_MS
 
-CENTRE = "(centre)"
 _BATCH = 1000
 _MOST_NAMED = 5
 _SESSION = literal_column("'session'", Text)
-_ENTRIES = select(entries.c.at_ms, entries.c.pile, entries.c.seq, entries.c.kind, entries.c.body)
+_ENTRIES = select(
+    entries.c.at_ms, entries.c.pile, entries.c.seq, entries.c.kind, entries.c.body
+).where(NOT_SET_ASIDE)
 _LATEST = select(
     *(sessions.c.started_ms, sessions.c.pile, sessions.c.last_seq), _SESSION, sessions.c.body
 )

@@ -6,9 +6,12 @@ from typing import Any
 from sqlalchemy import Connection, text
 
 from billing.errors import InputError
+from billing.fleet.link import PROTOCOL
+from billing.fleet.review import review
 from billing.ledger.chain import to_json
 from billing.ledger.database import Database
 from billing.money import quoted
+from billing.tables import Progress
 from billing.tariff import Tariff
 
 _MS = "(extract(epoch FROM {}) * 1000)::bigint"
@@ -17,10 +20,25 @@ _STATUS = text(f"""
         coalesce((SELECT max(seq) FROM entries WHERE pile = p.id), 0),
         (SELECT count(*) FROM sessions WHERE pile = p.id AND is_open),
         may_recover,
-        (SELECT coalesce(jsonb_agg(jsonb_build_array(kind, seq, {_MS.format("raised_at")})
-            ORDER BY raised_at), '[]') FROM alarms WHERE pile = p.id AND cleared_at IS NULL)
+        (SELECT coalesce(jsonb_agg(
+            jsonb_build_array(kind, seq, {_MS.format("raised_at")}, card, detail)
+            ORDER BY raised_at, seq
+        ), '[]') FROM alarms WHERE pile = p.id AND cleared_at IS NULL),
+        retired
     FROM piles p WHERE id = :pile OR CAST(:pile AS text) IS NULL ORDER BY id
 """)
+_ENROL = text("INSERT INTO piles (id, role) VALUES (:pile, :role)")
+_REVIVE = text("UPDATE piles SET retired = false WHERE id = :pile")
+# The feed has the latest tariff for each protocol. The first has the key that it always had.
+_PUBLISH_TARIFF = text("""
+    INSERT INTO feed_items (feed, key, version, body, protocol)
+    VALUES ('tariff', :key, fleet_next_version('tariff'), :body, :protocol)
+    ON CONFLICT (feed, key) DO UPDATE SET version = excluded.version, body = excluded.body
+""")
+_TOO_OLD = text(
+    "SELECT id FROM piles WHERE protocol < :protocol AND seen_at IS NOT NULL AND NOT retired"
+    " ORDER BY id"
+)
 # A pile that vanishes in mid-call must not keep its connection or its locks.
 _ROLE_SETTINGS = {"statement_timeout": "5min", "idle_session_timeout": "10min"}
 
@@ -30,6 +48,8 @@ class Alarm:
     kind: str
     seq: int
     raised_ms: int
+    card: str | None = None
+    detail: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +61,8 @@ class PileStatus:
     open_sessions: int
     may_recover: bool
     alarms: list[Alarm]
+    retired: bool = False
+    awaited: bool = False  # a rise in some card's balance cannot be judged until it syncs
 
 
 def add_pile(database: Database, pile: str, password: str) -> str:
@@ -72,26 +94,47 @@ def add_pile(database: Database, pile: str, password: str) -> str:
         ]
         for statement in statements:
             connection.exec_driver_sql(statement.as_string(driver))
-        if not known:
-            connection.execute(text("INSERT INTO piles (id, role) VALUES (:pile, :role)"), values)
+        connection.execute(_REVIVE if known else _ENROL, values)
     return role
 
 
-def publish_tariff(database: Database, tariff: Tariff) -> None:
+def retire_pile(database: Database, pile: str) -> None:
+    """Refuse its every call, also on a connection that is open, and wait for it no longer."""
+    from psycopg.sql import SQL, Identifier
+
     with database.write() as connection:
-        publish = text("SELECT fleet_publish('tariff', '', :body)")
-        connection.execute(publish, {"body": to_json(tariff.to_dict())})
+        _require(connection, pile)
+        retire = text("UPDATE piles SET retired = true WHERE id = :pile RETURNING role")
+        role = Identifier(connection.execute(retire, {"pile": pile}).scalar_one())
+        driver: Any = connection.connection.driver_connection
+        connection.exec_driver_sql(SQL("ALTER ROLE {} NOLOGIN").format(role).as_string(driver))
 
 
-def pile_statuses(database: Database, pile: str | None = None) -> list[PileStatus]:
-    with database.read() as connection:
-        if pile is not None:
+def publish_tariff(database: Database, tariff: Tariff) -> list[str]:
+    """Returns the piles that are too old to read it. They are not sent it, and keep their own."""
+    key, protocol = (str(PROTOCOL), PROTOCOL) if tariff.needs else ("", 1)
+    with database.write() as connection:
+        item = {"key": key, "body": to_json(tariff.to_dict()), "protocol": protocol}
+        connection.execute(_PUBLISH_TARIFF, item)
+        return list(connection.scalars(_TOO_OLD, item))
+
+
+def pile_statuses(
+    database: Database, pile: str | None = None, progress: Progress = lambda done, total: None
+) -> list[PileStatus]:
+    """It first reviews the entries that have come since the last call, so no alarm is missing."""
+    if pile is not None:
+        with database.read() as connection:
             _require(connection, pile)
+    awaited = review(database, progress)
+    with database.read() as connection:
         rows = connection.execute(_STATUS, {"pile": pile}).all()
-    return [
-        PileStatus(name, role, seen_ms, count, still_open, may_recover, [Alarm(*a) for a in alarms])
-        for name, role, seen_ms, count, still_open, may_recover, alarms in rows
-    ]
+    statuses = []
+    for name, role, seen_ms, count, still_open, may_recover, raised, retired in rows:
+        alarms = [Alarm(*alarm) for alarm in raised]
+        known = (name, role, seen_ms, count, still_open, may_recover)
+        statuses.append(PileStatus(*known, alarms, retired, name in awaited))
+    return statuses
 
 
 def allow_recovery(database: Database, pile: str) -> None:

@@ -12,6 +12,9 @@ from billing.ledger.database import NO_DRIVER, connect_options, parse_url, shown
 if TYPE_CHECKING:
     from psycopg import Connection
 
+# What this pile can read. 2 adds the tariffs for which `Tariff.needs` names something.
+PROTOCOL = 2
+
 # A mobile link dies without a word. These end the wait for it in about a minute.
 _LIVENESS = {
     "keepalives_idle": 30,
@@ -45,6 +48,7 @@ class Hello:
     hash: str
     versions: dict[str, int]  # by feed
     releases: list[Release]
+    awaited: bool = False  # the centre would like to hear that this pile has nothing more
 
 
 class Link:
@@ -59,14 +63,16 @@ class Link:
                 " correct one of them"
             )
         releases = [Release(*(each[name] for name in Release._fields)) for each in told["releases"]]
-        return Hello(told["fleet"], pile, told["seq"], told["hash"], told["versions"], releases)
+        head, awaited = (told["seq"], told["hash"]), told.get("awaited", False)
+        return Hello(told["fleet"], pile, *head, told["versions"], releases, awaited)
 
     def push(self, after: int, rows: Sequence[Sequence[Any]]) -> int | None:
         """Send (at_ms, kind, body, hash) of the entries that follow number `after`.
 
         Returns the number of the last one taken, or None if the centre's last was not `after`.
+        With no rows, it tells the centre that nothing follows.
         """
-        columns = map(list, zip(*rows, strict=True))
+        columns = ([row[n] for row in rows] for n in range(4))
         call = "SELECT fleet_push(%s, %b::bigint[], %b::text[], %b::text[], %b::text[])"
         head: int | None = self._call(call, after, *columns)[0][0]
         return head
@@ -97,6 +103,9 @@ def connect(url: str) -> Iterator[Link]:
 
     parsed = parse_url(url)
     options: dict[str, Any] = _LIVENESS | connect_options(parsed)
+    # The name costs no round trip, and a centre of any age takes it.
+    name = f"chargecard/{PROTOCOL} {options.get('application_name', '')}"
+    options["application_name"] = name.strip()
     try:
         with psycopg.connect(autocommit=True, **options) as connection:
             yield Link(connection)

@@ -1,20 +1,22 @@
-"""Applying the fleet's debts, blocked cards and tariff to a pile's ledger, a page at a time."""
+"""Applying what the fleet publishes to a pile's ledger, a page at a time."""
 
 import json
 import logging
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from sqlalchemy import bindparam, delete, select, text
 
-from billing.errors import InputError, LedgerError
+from billing.errors import InputError
 from billing.fleet.link import Hello, Item, Link
-from billing.ledger.schema import card_lists, debts, memory
+from billing.ledger.records import UNREADABLE, checked_session, parse_body
+from billing.ledger.schema import card_lists, debts, memory, running_locks
 from billing.ledger.store import Ledger
 from billing.ledger.transaction import Transaction
 from billing.money import parse_money
-from billing.session import Session
 from billing.tariff import parse_tariff
 
 log = logging.getLogger(__name__)
@@ -24,6 +26,7 @@ PAGE = 1000  # rows in one write, which a tap might have to wait for
 # Keys in the ledger's memory.
 POSITION = "fleet"  # the fleet's id, and the last version taken from each feed
 TARIFF = "fleet_tariff"  # the version and digest of the tariff that the fleet last published
+REFUSED = "fleet_tariff_refused"  # why this pile cannot read that tariff, while it cannot
 
 _POSITION = select(memory.c.body).where(memory.c.key == POSITION)
 _BLOCK = (
@@ -44,23 +47,33 @@ _EVIDENCE_BITS = {"offline_seq": 16, "terminal_seq": 32}
 
 
 def pull(
-    ledger: Ledger, link: Link, hello: Hello, now_ms: int, pause: Callable[[], None]
+    ledger: Ledger,
+    link: Link,
+    hello: Hello,
+    now_ms: int,
+    pause: Callable[[], None],
+    *,
+    locks: bool = True,
 ) -> dict[str, int]:
-    """Returns how many changes each feed had. With none, it writes nothing."""
+    """Returns how many changes the feeds had. With none, it writes nothing."""
     appliers: dict[str, Callable[[Transaction, list[Item]], None]] = {
-        "debts": lambda transaction, items: _apply_debts(transaction, items, ledger.pile),
+        "debts": partial(_apply_debts, pile=ledger.pile),
         "blocked": _apply_blocked,
-        "tariff": lambda transaction, items: _apply_tariff(transaction, items[-1], now_ms),
+        "counters": _apply_counters,
+        **({"locks": partial(_apply_locks, pile=ledger.pile)} if locks else {}),
+        "tariff": partial(_apply_tariff, now_ms=now_ms),
     }
     position = ledger.recall(POSITION)
     if position and position["id"] != hello.fleet:
         _forget(ledger, pause)
         position = None
-    pulled = dict.fromkeys(appliers, 0)
+    pulled = {"debts": 0, "blocked": 0, "tariff": 0}
     for feed, apply in appliers.items():
-        while (after := (position or {}).get(feed, 0)) < hello.versions[feed]:
+        while (after := (position or {}).get(feed, 0)) < hello.versions.get(feed, 0):
             if not (items := link.pull(feed, after, PAGE)):
                 break
+            if feed == "tariff" and _refuse_tariff(ledger, items[-1], now_ms):
+                break  # it is pulled again, so an upgrade of this pile will take it
             pause()
             with ledger.write() as transaction:
                 if json.loads(transaction.connection.scalar(_POSITION) or "null") != position:
@@ -68,7 +81,7 @@ def pull(
                 apply(transaction, items)
                 position = (position or {}) | {"id": hello.fleet, feed: items[-1].version}
                 transaction.remember(POSITION, position)
-            pulled[feed] += len(items)
+            pulled[feed] = pulled.get(feed, 0) + len(items)
     return pulled
 
 
@@ -82,6 +95,7 @@ def _forget(ledger: Ledger, pause: Callable[[], None]) -> None:
         with ledger.write() as transaction:
             if not cards:
                 transaction.connection.execute(delete(debts))
+                transaction.connection.execute(delete(running_locks))
                 transaction.remember(POSITION, None)
                 return
             transaction.connection.exec_driver_sql(_UNBLOCK, [(card,) for card in cards])
@@ -94,6 +108,20 @@ def _apply_blocked(transaction: Transaction, items: list[Item]) -> None:
         run(_UNBLOCK, removed)
     if kept := [(item.key, item.body and int(item.body)) for item in items if not item.removed]:
         run(_BLOCK, kept)
+
+
+def _apply_counters(transaction: Transaction, items: list[Item]) -> None:
+    for item in items:
+        transaction.raise_counter(item.key, int(item.body or 0))
+
+
+def _apply_locks(transaction: Transaction, items: list[Item], pile: str) -> None:
+    run = transaction.connection.exec_driver_sql
+    run("DELETE FROM running_locks WHERE card = ?", [(item.key,) for item in items])
+    for item in items:
+        with suppress(*UNREADABLE):
+            if item.body and checked_session(parse_body(item.body)).pile != pile:
+                run("INSERT INTO running_locks (card, body) VALUES (?, ?)", (item.key, item.body))
 
 
 def _apply_debts(transaction: Transaction, items: list[Item], pile: str) -> None:
@@ -111,14 +139,14 @@ def _apply_debts(transaction: Transaction, items: list[Item], pile: str) -> None
 def _is_sound(stored: dict[str, object]) -> bool:
     """A debt was written by another pile, so it is checked before a tap can meet it."""
     try:
-        debt = Session.from_dict(stored)
+        debt = checked_session(stored)
         return (
             debt.balance_before is not None
             and debt.owed == parse_money(debt.amount) <= parse_money(debt.balance_before)
             and debt.amount / parse_money(debt.unit) < 1 << 32
             and ("gmac" not in debt.evidence or _makes_a_debit(debt.evidence))
         )
-    except (ValueError, TypeError, KeyError, AttributeError, ArithmeticError):
+    except UNREADABLE:
         return False
 
 
@@ -129,10 +157,22 @@ def _makes_a_debit(evidence: Mapping[str, Any]) -> bool:
     ) and not any(evidence[name] >> bits for name, bits in _EVIDENCE_BITS.items())
 
 
-def _apply_tariff(transaction: Transaction, item: Item, now_ms: int) -> None:
+def _refuse_tariff(ledger: Ledger, item: Item, now_ms: int) -> bool:
+    """If this pile cannot read it, keep the old one, and tell the centre once, by an entry."""
     try:
-        tariff = parse_tariff(json.loads(item.body or "{}"))
+        parse_tariff(json.loads(item.body or "{}"))
     except InputError as error:
-        raise LedgerError(f"the fleet's tariff: {error}; upgrade chargecard on this pile") from None
+        refusal = {"version": item.version, "cause": str(error)}
+        if ledger.recall(REFUSED) != refusal:
+            with ledger.write() as transaction:
+                transaction.append("tariff_refused", refusal, now_ms)
+                transaction.remember(REFUSED, refusal)
+        return True
+    return False
+
+
+def _apply_tariff(transaction: Transaction, items: list[Item], now_ms: int) -> None:
+    tariff = parse_tariff(json.loads(items[-1].body or "{}"))
     transaction.save_tariff(tariff, now_ms)
-    transaction.remember(TARIFF, {"version": item.version, "digest": tariff.digest})
+    transaction.remember(TARIFF, {"version": items[-1].version, "digest": tariff.digest})
+    transaction.remember(REFUSED, None)

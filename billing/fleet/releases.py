@@ -7,10 +7,13 @@ from itertools import groupby
 from typing import Any
 
 from billing.fleet.link import Release
+from billing.ledger.records import UNREADABLE
 from billing.ledger.store import Ledger
 from billing.ledger.transaction import StaleSession
 from billing.money import format_money, parse_money
-from billing.session import Session, State
+from billing.session import Scheme, Session, State
+
+RELEASED = "fleet_released"  # in the ledger's memory: the running sessions that must stop
 
 _LOCK = ("terminal_id", "when", "offline_seq", "counter")
 _WAITING = (State.UNSETTLED, State.SETTLING, State.NEEDS_UNLOCK)
@@ -22,6 +25,19 @@ class Closing:
 
     session: Session
     changes: Mapping[str, Any]
+
+
+def note_released(ledger: Ledger, releases: Sequence[Release]) -> None:
+    """A card that was released can pay for no more energy. The service reads this, and stops."""
+    running = set()
+    for release in releases:
+        session = ledger.session(release.session)
+        with suppress(*UNREADABLE):
+            if session and session.on_connector and _paid_elsewhere(session, release):
+                running.add(session.id)
+    if sorted(running) != (ledger.recall(RELEASED) or []):
+        with ledger.write() as transaction:
+            transaction.remember(RELEASED, sorted(running))
 
 
 def find_closings(ledger: Ledger, releases: Sequence[Release]) -> list[Closing]:
@@ -53,7 +69,7 @@ def _conclude(session: Session, releases: list[Release]) -> dict[str, Any] | Non
     for conclusion in (_own_debit, _paid_elsewhere):
         for release in releases:
             # Another pile wrote the entry. One that cannot be read proves nothing.
-            with suppress(KeyError, TypeError, AttributeError, ValueError, ArithmeticError):
+            with suppress(*UNREADABLE):
                 if changes := conclusion(session, release):
                     return changes
     return None
@@ -67,13 +83,14 @@ def _own_debit(session: Session, release: Release) -> dict[str, Any] | None:
         when, units, tac = (release.body[name] for name in ("when", "amount_units", "tac"))
     else:
         seen = release.body["evidence"]
-        when, units, tac = seen["elsewhere_when"], seen["taken_elsewhere"], seen["elsewhere_tac"]
+        when, units = seen["elsewhere_when"], seen["taken_elsewhere"]
+        tac = seen["elsewhere_tac"] if session.scheme is Scheme.GREY_LOCK else ""
     if when != session.evidence["debit_when"] or units * session.unit != session.owed:
         return None
     return {
         "debited": session.owed,
         "balance_after": session.balance_before - session.owed,
-        "tac": bytes.fromhex(tac).hex().upper(),
+        "tac": bytes.fromhex(tac).hex().upper() or None,
         "evidence": {"witness": release.pile},
     }
 

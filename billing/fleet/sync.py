@@ -12,8 +12,8 @@ from typing import Any
 from sqlalchemy import bindparam, select
 
 from billing.fleet.link import Hello, Link
-from billing.fleet.pull import pull
-from billing.fleet.releases import Closing, find_closings, store_closings
+from billing.fleet.pull import REFUSED, pull
+from billing.fleet.releases import Closing, find_closings, note_released, store_closings
 from billing.ledger.chain import GENESIS
 from billing.ledger.schema import entries
 from billing.ledger.store import Ledger
@@ -44,12 +44,18 @@ class Synced:
     closed: int = 0  # sessions that were found to be settled
     pulled: dict[str, int] = field(default_factory=dict)  # changes, by feed
     alarm: str | None = None
+    tariff_refused: str | None = None  # the cause
 
     @property
     def trouble(self) -> str | None:
-        return self.alarm and (
-            f"{_ALARMS[self.alarm]}; nothing after entry {self.synced_to} is sent until the"
-            " operator runs ledger central recover"
+        if self.alarm:
+            return (
+                f"{_ALARMS[self.alarm]}; nothing after entry {self.synced_to} is sent until the"
+                " operator runs ledger central recover"
+            )
+        return self.tariff_refused and (
+            f"the fleet's tariff: {self.tariff_refused}; this pile keeps its old one until"
+            " chargecard is upgraded here"
         )
 
 
@@ -60,24 +66,30 @@ def sync(
     *,
     pause: Callable[[], None] = lambda: None,
     close: Callable[[list[Closing]], None] | None = None,
+    locks: bool = True,
 ) -> Synced:
     """`pause` is called before each batch, and may wait or raise.
 
-    A running service passes `close`, to close sessions in its own way.
+    A running service passes `close`, to close sessions in its own way. It does without
+    `locks`, the other piles' running sessions, which only a desk needs.
     """
     hello = link.hello(ledger.pile)
     done = Synced(synced_to=hello.seq, alarm=_compare(ledger, link, hello))
     _push(ledger, link, done, pause)
     if done.pushed:  # the centre knows only now which sessions are open
         hello = link.hello(ledger.pile)
+    note_released(ledger, hello.releases)
     if not done.alarm and (closings := find_closings(ledger, hello.releases)):
         if close:
             close(closings)
         else:
             store_closings(ledger, closings, now_ms)
         done.closed = len(closings)
-    done.pulled = pull(ledger, link, hello, now_ms, pause)
+    done.pulled = pull(ledger, link, hello, now_ms, pause, locks=locks)
+    done.tariff_refused = (ledger.recall(REFUSED) or {}).get("cause")
     _push(ledger, link, done, pause)
+    if hello.awaited and not done.alarm:
+        link.push(done.synced_to, [])
     return done
 
 

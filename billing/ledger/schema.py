@@ -120,6 +120,22 @@ debts = Table(
     Column("body", Text, nullable=False),
 )
 
+# Other piles' sessions that are charging a card, for a desk that is asked to unlock it.
+running_locks = Table(
+    "running_locks",
+    metadata,
+    Column("card", Text, primary_key=True),
+    Column("body", Text, nullable=False),
+)
+
+# The entries that the centre keeps in a pile's chain but does not use. On a pile it is empty.
+set_aside = Table(
+    "set_aside",
+    metadata,
+    Column("pile", Text, primary_key=True),
+    Column("seq", BigInteger, primary_key=True, autoincrement=False),
+)
+
 # Small JSON values that must outlive a restart, such as which connectors are plugged.
 memory = Table(
     "memory",

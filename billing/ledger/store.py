@@ -1,7 +1,8 @@
 """An open ledger, and the queries that a pile makes of it."""
 
 import json
-from collections.abc import Collection, Iterator
+import logging
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,22 +13,35 @@ from sqlalchemy import Executable, Row, bindparam, func, select, text, true, tup
 from billing.errors import InputError, LedgerError
 from billing.ledger.database import Database, parse_url
 from billing.ledger.migrate import prepare
+from billing.ledger.records import UNREADABLE, checked_session, parse_body
 from billing.ledger.schema import (
     card_counters,
     card_lists,
     card_names,
     card_owed,
     debts,
+    entries,
     events,
     memory,
     meters,
+    running_locks,
     sessions,
+    set_aside,
     tariffs,
 )
 from billing.ledger.transaction import Transaction
 from billing.lists import Listing as Listing
 from billing.session import Scheme, Session, State
 from billing.tariff import Tariff, parse_tariff
+
+log = logging.getLogger(__name__)
+
+# A condition on `entries`, for whatever counts money from them.
+NOT_SET_ASIDE = ~(
+    select(set_aside.c.seq)
+    .where(set_aside.c.pile == entries.c.pile, set_aside.c.seq == entries.c.seq)
+    .exists()
+)
 
 # Rows for `read_session`. Add conditions and an order to it.
 SESSIONS = select(
@@ -45,6 +59,7 @@ _OWED = select(card_owed.c.amount).where(card_owed.c.card == bindparam("key"))
 _UNLIMITED = "SELECT 1 FROM card_lists WHERE list = 'allowed' AND credit IS NULL AND expires_ms"
 _ANY_UNLIMITED = text(f"{_UNLIMITED} IS NULL UNION ALL {_UNLIMITED} > :at_ms LIMIT 1")
 _DEBTS = select(debts.c.body).where(debts.c.card == bindparam("key"))
+_RUNNING_LOCK = select(running_locks.c.body).where(running_locks.c.card == bindparam("key"))
 _COUNTER = select(card_counters.c.counter).where(card_counters.c.card == bindparam("key"))
 _RECALL = select(memory.c.body).where(memory.c.key == bindparam("name"))
 _EVENTS = (
@@ -69,6 +84,21 @@ def read_session(row: Row[*tuple[Any, ...]]) -> Session:
         raise LedgerError(
             f"the ledger is damaged at the session of entry {row.first_seq}; run ledger verify"
         ) from error
+
+
+def read_sessions(database: Database, rows: Iterable[Row[*tuple[Any, ...]]]) -> Iterator[Session]:
+    """As `read_session`. At the centre, one pile's malformed session must stop no report."""
+    if database.path:
+        yield from map(read_session, rows)
+        return
+    for row in rows:
+        try:
+            session = checked_session(parse_body(row.body))
+        except UNREADABLE:
+            message = "pile %s: the session of entry %s is malformed, and is left out"
+            log.warning(message, row.pile, row.first_seq)
+        else:
+            yield session
 
 
 class Ledger:
@@ -109,12 +139,12 @@ class Ledger:
             yield Transaction(connection, self.pile)
 
     def session(self, session_id: str) -> Session | None:
-        return next(map(read_session, self._rows(_BY_ID, key=session_id)), None)
+        return next(read_sessions(self.database, self._rows(_BY_ID, key=session_id)), None)
 
     def open_sessions(self, card: str | None = None) -> list[Session]:
         """The sessions that are neither settled nor void. One card's come oldest first."""
         rows = self._rows(_OPEN) if card is None else self._rows(_OPEN_BY_CARD, key=card)
-        return [read_session(row) for row in rows]
+        return list(read_sessions(self.database, rows))
 
     def sessions(
         self,
@@ -150,7 +180,7 @@ class Ledger:
         rows = self._rows(query)
         last = rows[limit - 1] if len(rows) > limit else None
         cursor = f"{last.first_seq}.{last.pile}" if last else None
-        return Page([read_session(row) for row in rows[:limit]], cursor)
+        return Page(list(read_sessions(self.database, rows[:limit])), cursor)
 
     def events(self, after: int, limit: int) -> list[dict[str, Any]]:
         rows = self._rows(_EVENTS, after=after, most=limit)
@@ -184,15 +214,22 @@ class Ledger:
         """All that the card owes on credit at this pile, with a running session's bill so far."""
         with self.database.read(snapshot=True) as connection:
             closed = Decimal(connection.scalar(_OWED, {"key": card}) or 0)
-            unfinished = map(read_session, connection.execute(_OPEN_BY_CARD, {"key": card}))
+            unfinished = read_sessions(
+                self.database, connection.execute(_OPEN_BY_CARD, {"key": card})
+            )
             return sum((s.amount for s in unfinished if s.scheme is Scheme.ACCOUNT), closed)
 
     def debts(self, card: str) -> list[Session]:
         """What the card is known to owe at other piles."""
         return [Session.from_dict(json.loads(row.body)) for row in self._rows(_DEBTS, key=card)]
 
+    def running_lock(self, card: str) -> Session | None:
+        """Another pile's session that was charging the card when both last synced."""
+        rows = self._rows(_RUNNING_LOCK, key=card)
+        return Session.from_dict(json.loads(rows[0].body)) if rows else None
+
     def counter(self, card: str) -> int:
-        """The highest record counter that this ledger has seen on a stored-value card."""
+        """The highest record counter that this ledger knows of a stored-value card."""
         return next((int(row.counter) for row in self._rows(_COUNTER, key=card)), 0)
 
     def recall(self, key: str) -> Any:

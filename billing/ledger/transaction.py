@@ -7,14 +7,17 @@ text spares the first tap their compilation and every tap their processing.
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, insert, select, text
 
 from billing.errors import LedgerError
 from billing.ledger import cards
 from billing.ledger.chain import GENESIS, entry_hash, to_json
+from billing.ledger.schema import entries
 from billing.money import format_money
 from billing.session import Session, State, may_follow
 from billing.tariff import Tariff
+
+CENTRE = "(centre)"  # the chain of what an operator does there; no pile can have this id
 
 _HEAD = "SELECT seq, hash FROM entries WHERE pile = ? ORDER BY seq DESC LIMIT 1"
 _ADD_ENTRY = "INSERT INTO entries (pile, seq, at_ms, kind, body, hash) VALUES (?, ?, ?, ?, ?, ?)"
@@ -105,3 +108,18 @@ class Transaction:
         self._run(_ADD_ENTRY, (*fields, digest))
         self._head = (self._head[0] + 1, digest)
         return self._head[0]
+
+
+def append_local(
+    connection: Connection, pile: str, kind: str, body: Mapping[str, Any], at_ms: int
+) -> int:
+    """Inside `Database.write`: add to the pile's chain, or at the centre to the centre's own."""
+    if connection.dialect.name == "sqlite":
+        return Transaction(connection, pile).append(kind, body, at_ms)
+    connection.execute(text("SELECT FROM fleet FOR UPDATE"))  # two operators take turns
+    own = select(entries.c.seq, entries.c.hash).filter_by(pile=CENTRE)
+    head = connection.execute(own.order_by(entries.c.seq.desc()).limit(1)).first()
+    seq, previous = head or (0, GENESIS)
+    fields = (CENTRE, int(seq) + 1, at_ms, kind, to_json(body))
+    connection.execute(insert(entries).values((*fields, entry_hash(previous, *fields))))
+    return fields[1]

@@ -1,6 +1,5 @@
 """Checking a whole ledger, in one pass over one snapshot, while others go on writing."""
 
-import json
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
@@ -8,15 +7,17 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, bindparam, func, select
 
+from billing.adjustment import Adjustment
 from billing.errors import LedgerError
 from billing.ledger.chain import GENESIS, Entry, entry_hash
 from billing.ledger.database import Database
-from billing.ledger.schema import entries, meters, sessions
-from billing.ledger.verify_money import UNREADABLE, Audit, ExpectedTac
+from billing.ledger.records import UNREADABLE, parse_body, read_entry
+from billing.ledger.schema import entries, meters, sessions, set_aside
+from billing.ledger.sightings import sighting_of
+from billing.ledger.verify_money import Audit, ExpectedTac
 from billing.ledger.verify_report import MAX_LISTED, Check, Finding, Head, Report
 from billing.movement import Movement
 from billing.session import Session, State
-from billing.tariff import parse_tariff
 
 Progress = Callable[[int, int], None]
 _Row = Row[*tuple[Any, ...]]
@@ -29,6 +30,9 @@ _BATCH_AFTER = (
     .limit(BATCH)
 )
 _ROWS = select(sessions).where(sessions.c.id.in_(bindparam("ids", expanding=True)))
+_SET_ASIDE = select(set_aside.c.seq).where(
+    set_aside.c.pile == bindparam("pile"), set_aside.c.seq.between(bindparam("a"), bindparam("z"))
+)
 _RUNNING = (State.CHARGING.value, State.STOPPING.value)
 
 
@@ -82,6 +86,8 @@ class _Walk:
         self._heads = set(heads)
         self._head_places = {(head.pile, head.seq) for head in heads}
         self._unmatched: dict[str, int] = {}  # sessions whose row is of a later entry
+        self._is_centre = connection.dialect.name != "sqlite"
+        self._spoiled: set[str] = set()  # this pile's records with an entry that is set aside
         scratch.execute("CREATE TABLE seen (id PRIMARY KEY) WITHOUT ROWID")
 
     def run(self, progress: Progress) -> None:
@@ -99,6 +105,8 @@ class _Walk:
             message = "the ledger no longer reaches this earlier head: it was cut short or restored"
             self._fail(Check.HEAD, message, head)
         self._check_extra_rows()
+        if self._audit:
+            self._audit.end()
 
     def _batches(self, pile: str) -> Iterator[list[Entry]]:
         after = -(2**63)
@@ -110,16 +118,48 @@ class _Walk:
 
     def _check_batch(self, head: Head, batch: list[Entry]) -> Head:
         bodies = [_parse(entry.body) for entry in batch]
-        ids = {str(body.get("id")) for body in bodies if body}
+        ids = {key for body in bodies if (key := _id(body)).isprintable()}
         rows = {row.id: row for row in self._connection.execute(_ROWS, {"ids": list(ids)})}
+        refused = self._refused(batch) if self._is_centre else ()
         for entry, body in zip(batch, bodies, strict=True):
             try:
                 self._check_link(head, entry)
                 head = Head(entry.pile, int(entry.seq), entry.hash)
-                self._check_body(entry, body, rows)
+                if entry.seq in refused:
+                    self._pass_over(entry, _id(body), rows.get(_id(body)))
+                elif _id(body) not in self._spoiled:
+                    self._check_body(entry, body, rows)
             except UNREADABLE:
                 self._fail(Check.CHAIN, "it cannot be read as an entry of its kind", entry)
         return head
+
+    def _refused(self, batch: list[Entry]) -> set[int]:
+        """What the centre has set aside, and what its reports leave out as malformed."""
+        span = {"pile": batch[0].pile, "a": batch[0].seq, "z": batch[-1].seq}
+        refused = set(self._connection.scalars(_SET_ASIDE, span))
+        for entry in batch:
+            try:
+                if record := read_entry(entry):
+                    sighting_of(entry, record)
+            except UNREADABLE:
+                refused.add(entry.seq)
+        return refused
+
+    def _pass_over(self, entry: Entry, key: str, row: _Row | None) -> None:
+        """With a step missing, the later entries of its session or movement cannot be judged."""
+        message = "it is malformed or is not this pile's to claim, and is set aside"
+        self._report.warnings.add(Finding(Check.CHAIN, message, entry.pile, entry.seq))
+        if key:
+            self._spoiled.add(key)
+            self._unmatched.pop(key, None)
+        if row and row.pile == entry.pile:
+            self._see(key)
+
+    def _see(self, key: str) -> bool:
+        """Returns whether the session is new."""
+        first = self._scratch.execute("INSERT OR IGNORE INTO seen VALUES (?)", (key,)).rowcount
+        self._report.sessions += first
+        return bool(first)
 
     def _check_link(self, previous: Head, entry: Entry) -> None:
         if entry.seq != previous.seq + 1:
@@ -145,13 +185,14 @@ class _Walk:
             self._audit.session(entry, Session.from_dict(body))
         elif entry.kind == "movement":
             self._audit.movement(entry, Movement.from_dict(body))
+        elif entry.kind == "adjustment":
+            self._audit.adjustment(Adjustment.from_dict(body))
         elif entry.kind == "tariff":
-            self._audit.tariff(entry, body["digest"], parse_tariff(body["tariff"]))
+            self._audit.tariff(entry, body)
 
     def _check_row(self, entry: Entry, body: dict[str, Any], row: _Row | None) -> None:
         key = body["id"]
-        first = self._scratch.execute("INSERT OR IGNORE INTO seen VALUES (?)", (key,)).rowcount
-        self._report.sessions += first
+        first = self._see(key)
         self._unmatched.pop(key, None)
         if row is None:
             if first:
@@ -170,6 +211,7 @@ class _Walk:
             message = f"the row of session {key} is of a later entry than this, which is missing"
             self._fail(Check.TABLES, message, head._replace(seq=seq))
         self._unmatched.clear()
+        self._spoiled.clear()
         if self._audit:
             self._audit.end_pile(head.pile)
         self._report.heads.append(head)
@@ -195,9 +237,12 @@ class _Walk:
 
 def _parse(text: str) -> dict[str, Any] | None:
     with suppress(*UNREADABLE):
-        if isinstance(body := json.loads(text), dict):
-            return body
+        return parse_body(text)
     return None
+
+
+def _id(body: dict[str, Any] | None) -> str:
+    return str(body.get("id", "")) if body else ""
 
 
 def _row_equals(row: _Row, entry: Entry, body: dict[str, Any]) -> bool:

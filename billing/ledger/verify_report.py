@@ -19,6 +19,8 @@ class Check(StrEnum):
     STATES = "states"
     SUMS = "sums"
     COUNTERS = "counters"
+    BALANCES = "balances"
+    UNLOCKS = "unlocks"
     TAC = "tac"
 
 

@@ -14,6 +14,7 @@ from billing.money import format_money, parse_money
 from billing.textfiles import naming, open_text
 from chargecard.cli import reader_options
 from chargecard.cli.common import print_json
+from chargecard.cli.display import printable
 from chargecard.cli.opening import open_keys, open_ledger
 from chargecard.cli.receipt import describe_movement
 from chargecard.errors import Failure, UsageError
@@ -85,7 +86,7 @@ def open_journal(settings: "Settings") -> Iterator["Journal"]:
     tariff = load_tariff(settings.tariff.file)
     fleet_url = settings.fleet.url if settings.fleet else None
     with open_ledger(settings, create=True) as ledger:
-        yield Journal(ledger, tariff, SystemClock(), fleet_url=fleet_url)
+        yield Journal(ledger, tariff, SystemClock(), fleet_url=fleet_url, warn=_warn)
 
 
 def show_receipt(receipt: "Receipt", journal: "Journal", as_json: bool) -> None:
@@ -106,15 +107,19 @@ def check_load(settings: "Settings", amount: Decimal, *, ask: bool) -> None:
     if desk.max_top_up is not None and amount > desk.max_top_up:
         most = format_money(desk.max_top_up)
         raise UsageError(f"{format_money(amount)} is above desk.max_top_up, which is {most}")
+    if ask and amount > desk.confirm_above:
+        _confirm(f"{amount:,.2f} yuan is unusually large. Put it on the card?")
+
+
+def _warn(message: str) -> None:
+    print(f"chargecard: warning: {printable(message)}", file=sys.stderr)
+    _confirm("Go on?")
+
+
+def _confirm(question: str) -> None:
     # A script reads the output, or gives the input, and could not answer.
     at_terminal = all(each and each.isatty() for each in (sys.stdin, sys.stdout, sys.stderr))
-    question = f"{amount:,.2f} yuan is unusually large. Put it on the card?"
-    if (
-        ask
-        and at_terminal
-        and amount > desk.confirm_above
-        and not typer.confirm(question, err=True)
-    ):
+    if at_terminal and not typer.confirm(question, err=True):
         raise Failure("it was not confirmed; no money was moved")
 
 

@@ -116,7 +116,7 @@ def add(
     as_json: AsJson = False,
 ) -> None:
     """Put a card on a list, in place of any row that it has there."""
-    from billing.lists_store import put_rows
+    from billing.lists_store import add_card
 
     settings = read_settings(config)
     zone = local_zone(settings)
@@ -124,8 +124,8 @@ def add(
         raise UsageError(f"a card on the {name} list gets no credit; leave out --credit")
     cells = {"card": card, "expires": expires, "credit": credit}
     row = parse_row(cells | {"group": literal(group), "note": literal(note)}, name, zone, decimal)
-    with open_ledger(settings, create=True) as ledger, ledger.database.write() as connection:
-        put_rows(connection, [row])
+    with open_ledger(settings, create=True) as ledger:
+        add_card(ledger, row)
     if as_json:
         print_json(row.view(zone))
     else:

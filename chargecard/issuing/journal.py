@@ -4,6 +4,7 @@ Each card's latest movement is also kept in `memory`, with whether its result ha
 a command that was cut short, even after its last commit, is recognised when it is run again.
 """
 
+import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,6 +27,8 @@ from chargecard.clock import Clock
 from chargecard.errors import UsageError
 from chargecard.issuing.open_items import Declined as Declined
 from chargecard.issuing.open_items import OpenItems
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,12 +60,14 @@ class Journal:
         clock: Clock,
         random: Callable[[int], bytes] = os.urandom,
         fleet_url: str | None = None,
+        warn: Callable[[str], None] = log.warning,
     ) -> None:
         self.ledger = ledger
         self.items = OpenItems(ledger, clock.wall_ms, fleet_url)
         self.now_ms = clock.wall_ms
         self._tariff = tariff
         self._random = random
+        self._warn = warn  # it may raise, to call off what is asked
 
     def now(self) -> datetime:
         return datetime.fromtimestamp(self.now_ms() // 1000, self._tariff.zone)
@@ -102,6 +107,7 @@ class Journal:
             )
         session = next((each for each in sessions if lock.items() <= each.evidence.items()), None)
         if session is None:
+            self._mind_running_lock(card, lock, given)
             if given is None:
                 raise UsageError(
                     f"the ledger has no session for the lock that terminal {lock['terminal_id']}"
@@ -117,6 +123,16 @@ class Journal:
         if session.pile == self.ledger.pile:
             return Due(session.owed, session.id)
         return Due(session.owed, self.new_id("S"), session.evidence.get("collects", session.id))
+
+    def _mind_running_lock(self, card: str, lock: dict[str, Any], given: Decimal | None) -> None:
+        """Only a warning: a pile that has died would otherwise keep the card locked for ever."""
+        running = self.ledger.running_lock(card)
+        if running is None or not lock.items() <= running.evidence.items():
+            return
+        news = f"card {card} was in use at pile {running.pile} at the last sync ({running.id})"
+        if given is None:
+            raise UsageError(f"{news}; stop it there and sync again, or else give --amount")
+        self._warn(f"{news}; that pile stops when it hears, and the rest of its bill stays owed")
 
     def begin(
         self,

@@ -3,8 +3,12 @@ from itertools import count
 
 import pytest
 
+from chargecard.sim.bench import Bench
+from chargecard.sim.builtin import make_sam
 from tests.fleet.cluster import Cluster, Unavailable
+from tests.fleet.piles import Pile
 from tests.fleet.support import Fleet
+from tests.issuing.support import Counter
 
 _numbers = count()
 
@@ -40,3 +44,24 @@ def database(cluster):
 def fleet(cluster, database, tmp_path):
     with Fleet(cluster, database, tmp_path) as made:
         yield made
+
+
+@pytest.fixture
+def make_pile(fleet, monkeypatch):
+    monkeypatch.setattr("chargecard.service.fleet.REST_S", 0)
+
+    def make(name, port=None):
+        folder = fleet.enrol(name).parent
+        bench = Bench(sams={1: make_sam(terminal_id=f"1100000000{ord(name)}")})
+        settings = {"pile": {"id": name}, "fleet": fleet.section(name, port)}
+        site = fleet.enter_context(Pile(folder, settings=settings, bench=bench, seed=ord(name)))
+        site.skip(3600 * (ord(name) - ord("A")))
+        site.run(0.5)
+        return site
+
+    return make
+
+
+@pytest.fixture
+def make_desk(fleet):
+    return lambda name="DESK": Counter(fleet.ledger(name))

@@ -81,6 +81,10 @@ class Fleet(ExitStack):
         with connect(self.url(ledger.pile, port)) as link:
             return sync(ledger, link, NOON, **options)
 
+    def run(self, cli, *arguments, at=None):
+        """`chargecard ledger ARGUMENTS` at the centre, or at a pile."""
+        return cli("ledger", *arguments, "--config", self.config_of(at) if at else self.config)
+
     def alarms(self):
         found = central.pile_statuses(self.centre.database)
         return [(each.pile, alarm.kind) for each in found for alarm in each.alarms]

@@ -11,57 +11,11 @@ from billing.movement import Action
 from billing.session import State
 from chargecard.issuing.desk import Desk, Request
 from chargecard.issuing.journal import Journal
-from chargecard.rig.simulated import SimulatedPile
-from chargecard.service.fleet import FleetSync
-from chargecard.sim.bench import Bench
-from chargecard.sim.builtin import TEST_KEYS, make_card, make_sam
+from chargecard.sim.builtin import TEST_KEYS, make_card
+from tests.fleet.piles import leave_locked, ledgers, sync_all
 from tests.fleet.support import PASSWORD, TARIFF, chain, printed, store
 from tests.service.process import Service, wait_for
-from tests.service.support import Site, balance, number
-
-
-class Pile(Site):
-    """Driven without HTTP, since building the application is most of a test's time."""
-
-    def __init__(self, folder, **options):
-        SimulatedPile.__init__(self, folder, **options)
-        self.link = FleetSync(self.host, self.settings.fleet)
-        self.operations = []
-        self.bay.after.append(self.operations.append)
-
-    def start(self, card):
-        self.controller.plug(1, 0)
-        self.tap(card, hold_s=0.5)
-        assert self.states()[0] == "charging"
-
-    def stop(self, wh, after_s):
-        self.skip(after_s)
-        self.controller.stop(1, wh * 10, "Local")
-
-    def unplug(self):
-        self.controller.unplug(1)
-
-    def last(self):
-        return self.sessions()[0].view()
-
-    def states(self):
-        return [session.state for session in self.sessions()]
-
-
-@pytest.fixture
-def make_pile(fleet, monkeypatch):
-    monkeypatch.setattr("chargecard.service.fleet.REST_S", 0)
-
-    def make(name, port=None):
-        folder = fleet.enrol(name).parent
-        bench = Bench(sams={1: make_sam(terminal_id=f"1100000000{ord(name)}")})
-        settings = {"pile": {"id": name}, "fleet": fleet.section(name, port)}
-        site = fleet.enter_context(Pile(folder, settings=settings, bench=bench, seed=ord(name)))
-        site.skip(3600 * (ord(name) - ord("A")))
-        site.run(0.5)
-        return site
-
-    return make
+from tests.service.support import balance, number
 
 
 @pytest.fixture
@@ -79,25 +33,6 @@ def piles(make_pile, card):
     return origin, other
 
 
-def leave_locked(site, card):
-    site.start(card)
-    site.stop(5000, after_s=600)
-    site.unplug()
-    site.run(1)
-
-
-def sync_all(*sites):
-    """Until a round of all the piles closes no session."""
-    for turn in range(5):
-        before = [len(site.events) for site in sites]
-        for site in sites:
-            site.link.run_round()
-            site.step()
-            assert "fleet" not in site.host.health().warnings
-        if turn and before == [len(site.events) for site in sites]:
-            return
-
-
 def assert_paid_once(fleet, cli, card, *ledgers):
     assert (balance(card), fleet.alarms(), fleet.centre.open_sessions()) == (195, [], [])
     for ledger in ledgers:
@@ -109,10 +44,6 @@ def assert_paid_once(fleet, cli, card, *ledgers):
     assert sums == [5000, 5, 5]
     verified = cli("ledger", "verify", "--config", fleet.config)
     assert verified.status == 0, verified
-
-
-def ledgers(*sites):
-    return [site.pile.ledger for site in sites]
 
 
 def test_the_card_settles_at_another_pile_and_both_ledgers_agree(fleet, cli, piles, card):

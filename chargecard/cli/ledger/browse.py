@@ -1,11 +1,13 @@
 """`ledger list` and `ledger show`."""
 
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Annotated
+from zoneinfo import ZoneInfo
 
 import typer
 
 from billing.card_ids import parse_card_id
+from billing.errors import InputError, LedgerError
 from billing.money import format_kwh, format_money, quoted
 from billing.times import format_time
 from chargecard.cli.common import AsJson, ConfigFile, print_json
@@ -16,6 +18,10 @@ from chargecard.errors import UsageError
 
 if TYPE_CHECKING:
     from billing.session import State
+
+if TYPE_CHECKING:
+    from billing.ledger.store import Ledger
+    from chargecard.settings import Settings
 
 
 def list_sessions(
@@ -32,17 +38,18 @@ def list_sessions(
     from billing.ledger.names import all_names
 
     card = None if card is None else parse_card_id(card)
-    with open_ledger(read_settings(config)) as ledger:
+    settings = read_settings(config)
+    with open_ledger(settings) as ledger:
         names = None if card is None else all_names(ledger, card)
         page = ledger.sessions(limit, before, card=names, state=_state(state))
         if as_json:
             print_json({"sessions": [each.view() for each in page.sessions], "next": page.next})
             return
-        tariff = cache(ledger.tariff)
+        zone = cache(partial(_zone, ledger, settings))
         rows = [
             (
                 each.id,
-                format_time(each.started_ms, tariff(each.tariff).zone),
+                format_time(each.started_ms, zone(each.tariff)),
                 f"{each.pile}/{each.connector}",
                 each.card,
                 each.state,
@@ -72,7 +79,7 @@ def show(
     with open_ledger(settings) as ledger:
         if session := ledger.session(key):
             view = session.view()
-            text = format_receipt(session, ledger.tariff(session.tariff).zone)
+            text = format_receipt(session, _zone(ledger, settings, session.tariff))
         elif found := desk_record(ledger, key.upper()):
             pile, record = found
             view = record.view() | {"pile": pile}
@@ -92,3 +99,13 @@ def _state(written: str | None) -> "State | None":
         return None if written is None else State(written.lower())
     except ValueError:
         raise UsageError(f"--state: {quoted(written)} is not one of {', '.join(State)}") from None
+
+
+def _zone(ledger: "Ledger", settings: "Settings", digest: str) -> ZoneInfo:
+    """A session's own. The centre may lack a faulty pile's tariff, or not read a newer pile's."""
+    try:
+        return ledger.tariff(digest).zone
+    except (LedgerError, InputError):
+        if not settings.ledger.is_central:
+            raise
+        return local_zone(settings)

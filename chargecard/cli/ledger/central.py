@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from chargecard.cli.common import AsJson, ConfigFile, print_json
-from chargecard.cli.display import format_table
+from chargecard.cli.display import format_table, printable, progress_bar
 from chargecard.cli.opening import open_ledger
 from chargecard.errors import UsageError
 
@@ -71,8 +71,14 @@ def publish_tariff(
 
     tariff = load_tariff(file)
     with _central(config) as database:
-        central.publish_tariff(database, tariff)
-    _tell(as_json, f"Tariff {tariff.digest[:12]} is published.", digest=tariff.digest)
+        too_old = central.publish_tariff(database, tariff)
+    text = f"Tariff {tariff.digest[:12]} is published."
+    if too_old:
+        text += (
+            f"\nIt has {' and '.join(tariff.needs)}, so these piles keep their old tariff until"
+            f" you upgrade them: {', '.join(too_old)}"
+        )
+    _tell(as_json, text, digest=tariff.digest, too_old=too_old)
 
 
 @app.command()
@@ -82,24 +88,41 @@ def status(
     alarms: Annotated[bool, typer.Option("--alarms", help="Only piles with an alarm.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Show when each pile last synced, how far, and its alarms."""
+    """Check the cards in new entries. Show when each pile last synced, how far, and its alarms."""
     from billing.fleet import central
 
-    with _central(config) as database:
-        found = central.pile_statuses(database, pile)
+    with _central(config) as database, progress_bar("Reviewing new entries") as progress:
+        found = central.pile_statuses(database, pile, progress)
     views = [_view(each) for each in found if each.alarms or not alarms]
     if as_json:
         print_json({"piles": views})
         return
     rows = [
         (
-            *(view["pile"], view["seen_at"] or "never", view["entries"], view["open_sessions"]),
+            *(view["pile"], "retired" if view["retired"] else view["seen_at"] or "never"),
+            *(view["entries"], view["open_sessions"]),
             ", ".join(f"{alarm['kind']} at entry {alarm['seq']}" for alarm in view["alarms"]),
         )
         for view in views
     ]
     headings = ("Pile", "Last seen", "Entries", "Open", "Alarms")
     print(format_table([headings, *rows], "<<>><") if rows else "No pile matches.")
+    for view in views:
+        for alarm in view["alarms"]:
+            if alarm["detail"]:
+                print(f"{view['pile']}, {alarm['kind']}: {printable(alarm['detail'])}")
+    if awaited := [each.pile for each in found if each.awaited]:
+        print(f"A card's balance rose. It is judged once these have synced: {', '.join(awaited)}")
+
+
+@app.command()
+def retire(pile: Pile, config: ConfigFile, as_json: AsJson = False) -> None:
+    """Shut out a pile that was removed or stolen. Its entries stay; add-pile lets it in again."""
+    from billing.fleet import central
+
+    with _central(config) as database:
+        central.retire_pile(database, pile)
+    _tell(as_json, f"Pile {pile} can no longer sync.", pile=pile, retired=True)
 
 
 @app.command()
@@ -115,7 +138,7 @@ def recover(pile: Pile, config: ConfigFile, as_json: AsJson = False) -> None:
 
 @app.command()
 def clear(pile: Pile, config: ConfigFile, as_json: AsJson = False) -> None:
-    """Mark a pile's alarms as dealt with. One whose cause remains comes back."""
+    """Mark a pile's alarms as dealt with. One about its sync comes back if the cause remains."""
     from billing.fleet import central
 
     with _central(config) as database:
@@ -167,8 +190,11 @@ def _view(pile: "PileStatus") -> dict[str, Any]:
         "entries": pile.entries,
         "open_sessions": pile.open_sessions,
         "may_recover": pile.may_recover,
+        "retired": pile.retired,
+        "awaited": pile.awaited,
         "alarms": [
             {"kind": alarm.kind, "seq": alarm.seq, "raised_at": iso_time(alarm.raised_ms)}
+            | {"card": alarm.card, "detail": alarm.detail}
             for alarm in pile.alarms
         ],
     }

@@ -1,0 +1,184 @@
+"""A centre that the first release wrote, and that release's own piles beside an upgraded centre."""
+
+import gzip
+import json
+import os
+import subprocess
+import sys
+import tomllib
+from collections import Counter
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from billing.books.accounts import Account
+from billing.books.reading import LeftOut, read_items
+from billing.fleet import central, link
+from billing.session import Scheme
+from billing.tariff import parse_tariff
+from tests.fleet.support import TARIFF, Fleet, chain, charge, printed, store, versions
+from tests.issuing import support as issuing
+
+FIXTURE = Path(__file__).parent / "fixtures" / "v0.1"
+FIRST_RELEASE = "356ffa5"
+PLAIN = 'timezone = "Asia/Shanghai"\nbands.flat.electricity = "1.00"\n'
+NOVELTIES = {
+    "fees": PLAIN + 'fees.start = "0.50"',
+    "decimals": PLAIN.replace("1.00", "0.12345678"),
+    "negative": PLAIN.replace("1.00", "-0.10"),
+    "dates": PLAIN + 'schedules = [{dates=["10-01"], periods=[{from="00:00", band="flat"}]}]',
+    "later": PLAIN + 'changes = [{from="2030-01-01", fees={start="0.50"}}]',
+}
+
+
+@pytest.fixture
+def upgraded(cluster, database, tmp_path):
+    with cluster.connect(database, "operator") as connection:
+        connection.execute(gzip.decompress((FIXTURE / "central.sql.gz").read_bytes()))
+    with Fleet(cluster, database, tmp_path) as made:
+        yield made
+
+
+@pytest.fixture
+def expected():
+    return json.loads((FIXTURE / "expected.json").read_text())
+
+
+def test_a_released_centre_opens_whole(upgraded, expected):
+    found = [each.view() for each in upgraded.centre.sessions(100).sessions]
+    pairs = zip(found, expected["sessions"], strict=True)
+    assert [{name: now[name] for name in then} for now, then in pairs] == expected["sessions"]
+    report = issuing.Counter(upgraded.centre).audit()
+    assert (report.view()["heads"], report.warnings.first) == (expected["heads"], [])
+    assert upgraded.alarms() == []
+
+    new, cards = upgraded.ledger("NEW"), {name: n for name, (n, _) in expected["cards"].items()}
+    upgraded.sync(new)
+    assert [name for name, card in cards.items() if new.debts(card)] == ["owing", "owing_value"]
+    assert [name for name, card in cards.items() if new.running_lock(card)] == ["running"]
+    assert (new.counter(cards["issued"]), new.counter(cards["owing_value"])) == (5, 1)
+    assert new.listed("0A00B001") and new.tariff(TARIFF.digest) == TARIFF
+
+
+def test_a_released_centres_books_balance_and_agree_with_the_cards(upgraded, expected):
+    accounts, changes, left_out = Counter(), Counter(), LeftOut()
+    for item in read_items(upgraded.centre.database, left_out=left_out):
+        for posting in item.postings:
+            assert sum(posting.amounts.values()) == 0
+            accounts.update(posting.amounts)
+            changes[posting.fact.card] += posting.card_change
+    for card, left in expected["cards"].values():
+        had = 0 if len(card) == 8 else 200  # a blank Mifare card, or a purse
+        assert had + changes[card] == Decimal(left)
+    assert (accounts[Account.TAKEN], accounts[Account.RECEIVABLE]) == (47, 15)
+    assert (accounts[Account.REFUNDS_DUE], accounts[Account.ELSEWHERE]) == (-15, 0)
+    assert left_out.count == 0
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """Runs Python with the first release's code, which is taken from the history."""
+    folder = tmp_path_factory.mktemp("released")
+    packages = ["billing", "chargecard", "dcp_protocol", "migrations"]
+    try:
+        command = ["git", "archive", FIRST_RELEASE, *packages]
+        archive = subprocess.run(
+            command, cwd=Path(__file__).parents[2], capture_output=True, check=True
+        )
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("needs git, and the history back to the first release")
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+
+    def run(program, *arguments):
+        environment = os.environ | {"PYTHONPATH": str(folder)}
+        command = [sys.executable, "-c", program, *map(str, arguments)]
+        return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+
+    return run
+
+
+ROUND = """
+import json, sys
+from billing.fleet.link import connect
+from billing.fleet.pull import TARIFF
+from billing.fleet.sync import sync
+from billing.ledger.migrate import REVISIONS
+from billing.ledger.store import Ledger
+
+path, url, *cards = sys.argv[1:]
+assert REVISIONS[-1] == "0002"
+with Ledger.open(f"sqlite:///{path}", "OLD") as ledger, connect(url) as link:
+    with ledger.write() as transaction:
+        transaction.append("stop_conflict", {}, 0)
+    done = sync(ledger, link, 0)
+    print(json.dumps({
+        "trouble": done.trouble,
+        "tariff": ledger.recall(TARIFF)["digest"],
+        "debts": [[(d.state, str(d.owed), "gmac" in d.evidence) for d in ledger.debts(card)]
+            for card in cards],
+    }))
+"""
+
+
+def test_a_released_pile_syncs_and_is_sent_only_what_it_can_read(fleet, cli, released):
+    new, old = fleet.ledger("NEW"), fleet.enrol("OLD").with_name("released.db")
+    purse, mifare, newer = (list(versions("NEW", n))[4] for n in range(3))
+    running = list(versions("NEW", 3))[2]
+    store(new, [purse, replace(mifare, scheme=Scheme.STORED_VALUE), running])
+    with new.write() as transaction:
+        transaction.append("session", newer.to_dict() | {"discount": "1.00"}, 0)
+    fleet.sync(new)
+    central.publish_tariff(fleet.centre.database, TARIFF)
+    arguments = (old, fleet.url("OLD"), purse.card, mifare.card, newer.card, running.card)
+    debt = ["unsettled", "9.13"]
+    debts = [[[*debt, True]], [[*debt, False]], [[*debt, True]], []]
+    heard = {"trouble": None, "tariff": TARIFF.digest, "debts": debts}
+    assert released(ROUND, *arguments) == heard
+
+    (file := fleet.folder / "fees.toml").write_text(NOVELTIES["fees"])
+    published = printed(fleet.run(cli, "central", "publish-tariff", file, "--json"))
+    assert published["too_old"] == ["OLD"]
+    assert released(ROUND, *arguments) == heard
+    assert [entry[3] for entry in chain(fleet.centre, "OLD")].count("stop_conflict") == 2
+    assert fleet.alarms() == [("OLD", "old_tariff")]
+
+    with fleet.centre.open(f"sqlite:///{old}", "OLD") as upgraded_pile:
+        assert fleet.sync(upgraded_pile).pulled["tariff"] == 1
+        assert upgraded_pile.recall("fleet_tariff")["digest"] == published["digest"]
+    assert fleet.alarms() == []
+
+
+@pytest.mark.parametrize("novelty", NOVELTIES)
+def test_a_plain_tariff_after_a_new_one_reaches_every_pile(fleet, monkeypatch, novelty):
+    old, new = fleet.ledger("OLD"), fleet.ledger("NEW")
+
+    def tariffs_pulled():
+        with monkeypatch.context() as patch:
+            patch.setattr(link, "PROTOCOL", 1)
+            fleet.sync(old)
+        fleet.sync(new)
+        return [(each.recall("fleet_tariff") or {}).get("digest") for each in (old, new)]
+
+    novel = parse_tariff(tomllib.loads(NOVELTIES[novelty]))
+    central.publish_tariff(fleet.centre.database, novel)
+    assert (tariffs_pulled(), fleet.alarms()) == ([None, novel.digest], [("OLD", "old_tariff")])
+    central.publish_tariff(fleet.centre.database, TARIFF)
+    assert (tariffs_pulled(), fleet.alarms()) == ([TARIFF.digest] * 2, [])
+
+
+def test_a_pile_that_cannot_read_the_tariff_keeps_its_own_and_says_so_once(fleet, cli):
+    pile = fleet.ledger("A")
+    central.publish_tariff(fleet.centre.database, TARIFF)
+    fleet.sync(pile)
+    fleet.query("""SELECT fleet_publish('tariff', '', '{"of_a_later_release": 1}')""")
+    for number in (1, 2):
+        charge(pile, number)
+        assert "keeps its old one" in fleet.sync(pile).trouble
+    assert chain(fleet.centre, "A") == chain(pile)
+    assert [entry[3] for entry in chain(pile)].count("tariff_refused") == 1
+    assert pile.recall("fleet_tariff")["digest"] == TARIFF.digest
+    assert "A, tariff_refused: unknown key" in fleet.run(cli, "central", "status").out
+    central.publish_tariff(fleet.centre.database, TARIFF)
+    assert fleet.sync(pile).trouble is None
