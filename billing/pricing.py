@@ -113,7 +113,13 @@ class Bill:
             else line
             for line in self.lines
         )
-        return Bill(self.amount - part.amount, self.energy_dwh - part.energy_dwh, lines)
+        added = {fee.kind: fee for fee in self.fees}
+        for paid in part.fees:  # such as a top-up to the minimum, which more energy takes back
+            fee = added.get(paid.kind, FeeLine(paid.kind, Decimal(0)))
+            duration_ms = fee.duration_ms and fee.duration_ms - (paid.duration_ms or 0)
+            added[fee.kind] = FeeLine(fee.kind, fee.amount - paid.amount, duration_ms)
+        fees = tuple(fee for fee in added.values() if fee.amount)
+        return Bill(self.amount - part.amount, self.energy_dwh - part.energy_dwh, lines, fees)
 
     def to_dict(self) -> dict[str, Any]:
         """The stored form."""

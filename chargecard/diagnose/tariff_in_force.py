@@ -10,6 +10,7 @@ from billing.ledger.store import Ledger
 from billing.tariff import Tariff, load_tariff, parse_tariff
 from chargecard.diagnose.findings import Finding, found
 from chargecard.diagnose.pile_checks import ledger_file
+from chargecard.service.tariffs import ADOPTED, REPLACED
 from chargecard.settings import Settings
 
 Source = Literal["file", "api", "fleet", "earlier_file", "unknown"]
@@ -59,7 +60,7 @@ def _in_service(tariff: Tariff, from_file: Tariff | None, ledger: Ledger | None)
     if ledger is None:
         return InForce(tariff, "unknown")
     return (
-        _replacement(tariff, ledger) if ledger.recall("tariff") else InForce(tariff, "earlier_file")
+        _replacement(tariff, ledger) if ledger.recall(REPLACED) else InForce(tariff, "earlier_file")
     )
 
 
@@ -68,8 +69,8 @@ def _at_next_start(from_file: Tariff, settings: Settings, ledger: Ledger | None)
         path = ledger_file(settings)
         exists = path and os.path.exists(path)  # noqa: PTH110, as Path.exists can raise
         return InForce(from_file, "unknown" if exists else "file")
-    published, replaced = ledger.recall(pull.TARIFF), ledger.recall("tariff")
-    if settings.fleet and published and published != ledger.recall("fleet_tariff_adopted"):
+    published, replaced = ledger.recall(pull.TARIFF), ledger.recall(REPLACED)
+    if settings.fleet and published and published != ledger.recall(ADOPTED):
         return InForce(ledger.tariff(published["digest"]), "fleet")
     if replaced and replaced["file"] == from_file.digest != replaced["digest"]:
         return _replacement(ledger.tariff(replaced["digest"]), ledger)

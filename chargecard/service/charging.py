@@ -62,7 +62,10 @@ class Charging:
                 raise Refused(Refusal.NOT_PLUGGED)
             flags = (SessionFlag.ANY_CONNECTOR.value,) if start.any_connector else ()
             values |= {"connector": place.number, "flags": flags, "evidence": evidence.stored()}
-            session = self._store.begin(replace(draft, **values))
+            session = replace(draft, **values)
+            if not self._meters.can_pay(session, self._connectors[place.number]):
+                raise Refused(Refusal.LOW_BALANCE, balance=session.balance_before or session.funds)
+            session = self._store.begin(session)
             self._connectors.deselect(only=start.connector)
             self.start_wait(session)
             return session
@@ -91,6 +94,7 @@ class Charging:
             usage = self._meters.begin(connector)
             self._store.commit(session, State.CHARGING, confirmed=True, usage=usage, **result)
             connector.move(Move.AUTHORISE)
+            connector.timely_readings = 0
             connector.read_at_s, connector.deadline_s = self._time.monotonic(), None
 
     def release(self, session: Session, reason: str | None) -> None:
@@ -117,6 +121,7 @@ class Charging:
         with self._store.lock:
             session = self._store.latest(session)
             if session.state is State.CHARGING:
+                self._connectors[session.connector].stop_asked_s = self._time.monotonic()
                 self.start_wait(self._store.record(session, State.STOPPING, reason=reason))
             elif session.state is State.LOCKING:
                 self.release(session, reason)

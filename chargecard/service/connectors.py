@@ -46,6 +46,8 @@ class Connector:
     arrived_s: float = -math.inf
     waits_until_s: float = 0.0  # for a card
     read_at_s: float | None = None  # None while the controller is unheard since a restart
+    timely_readings: int = 0  # in a row, each within the controller's timeout
+    stop_asked_s: float | None = None
     heard_at_s: float = -math.inf  # the last plug that showed the controller to be alive
     deadline_s: float | None = None  # when the session's present wait runs out
 

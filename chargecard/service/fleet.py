@@ -17,6 +17,7 @@ from chargecard.service.host import Host
 from chargecard.service.pile import Pile
 from chargecard.service.refusals import RequestRefused
 from chargecard.service.store import Event
+from chargecard.service.tariffs import ADOPTED
 from chargecard.settings import FleetSettings
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,6 @@ TICK_S = 5.0  # how often the ledger is asked for a tariff that `ledger sync` ha
 REST_S = 0.02  # between batches, so that a waiting writer gets the ledger
 QUIET_S = 2.0  # how long a card has the processor and the ledger to itself
 MAX_YIELDS = 5  # so that a busy pile still syncs
-_ADOPTED = "fleet_tariff_adopted"
 
 
 class _Stopping(Exception):
@@ -70,10 +70,10 @@ class FleetSync:
         pile = self._host.pile
         ledger = pile.ledger
         published = ledger.recall(pull.TARIFF)
-        if published and published != ledger.recall(_ADOPTED):
+        if published and published != ledger.recall(ADOPTED):
             pile.tariffs.replace(ledger.tariff(published["digest"]))
             with ledger.write() as transaction:
-                transaction.remember(_ADOPTED, published)
+                transaction.remember(ADOPTED, published)
 
     def _run(self) -> None:
         interval_s, due_s = self._settings.interval_s, 0.0

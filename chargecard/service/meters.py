@@ -6,15 +6,17 @@ from typing import Any, TypedDict
 
 from billing.metering import MeterRules, Usage
 from billing.money import format_money, parse_wh
-from billing.pricing import Bill, headroom_dwh, price
+from billing.pricing import Bill, headroom_dwh, headroom_ms, price
 from billing.session import Session, State
-from chargecard.service.connectors import Connector
+from chargecard.service.connectors import Connector, Target
 from chargecard.service.pile_time import PileTime
 from chargecard.service.tariffs import Tariffs
 from chargecard.settings import Settings
 
 # A longer gap across a restart says more about the clock than about the charge.
 MAX_OUTAGE_MS = 7 * 86_400_000
+# A controller that has sent this many readings in a row in time, and then goes silent, is down.
+_STEADY_READINGS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,9 +56,18 @@ class Meters:
         assert session.usage is not None
         time, tariff = self._time, self._tariffs.of(session)
         elapsed_ms = self._since_reading_ms(session.usage, connector)
+        unpaid_ms = elapsed_ms - self._paid_ms(session, connector)
         connector.read_at_s = time.monotonic()
+        in_time = elapsed_ms < self._timeout_s * 1000
+        connector.timely_readings = connector.timely_readings + 1 if in_time else 0
         return session.usage.advance(
-            meter_dwh, time.wall_ms(), elapsed_ms, tariff, self._rules, trusted=time.is_trusted()
+            meter_dwh,
+            time.wall_ms(),
+            elapsed_ms,
+            tariff,
+            self._rules,
+            trusted=time.is_trusted(),
+            unpaid_ms=unpaid_ms,
         )
 
     def priced(self, session: Session, usage: Usage) -> Priced:
@@ -81,15 +92,19 @@ class Meters:
             "bill": rest.to_dict(),
         }
 
+    def can_pay(self, session: Session, connector: Connector) -> bool:
+        """Whether a new session's funds buy any energy, after the fees that come with it."""
+        usage, tariff = self.begin(connector), self._tariffs.of(session)
+        budgets = self._budgets(session, Target())
+        return all(headroom_dwh(usage, tariff, budget) != 0 for budget, _ in budgets)
+
     def limit(self, session: Session, connector: Connector) -> Limit | None:
         assert session.usage is not None
         target, tariff = connector.target, self._tariffs.of(session)
-        funds = None if session.funds is None else session.funds - self._reserve
         limits = [
             Limit(headroom, reason)
-            for budget, reason in ((target.amount, "CostLimitReached"), (funds, "LocalOutOfCredit"))
-            if budget is not None
-            and (headroom := headroom_dwh(session.usage, tariff, budget)) is not None
+            for budget, reason in self._budgets(session, target)
+            if (headroom := headroom_dwh(session.usage, tariff, budget)) is not None
         ]
         if target.energy_dwh is not None:
             limits.append(Limit(target.energy_dwh - session.energy_dwh, "EnergyLimitReached"))
@@ -105,15 +120,37 @@ class Meters:
     def time_is_up(self, session: Session, connector: Connector) -> str | None:
         """The stop reason, if time alone has ended the session."""
         usage, seconds = session.usage, connector.target.seconds
-        if session.state is not State.CHARGING or usage is None or seconds is None:
+        if session.state is not State.CHARGING or usage is None:
             return None
+        for budget, reason in self._budgets(session, connector.target):
+            left_ms = headroom_ms(usage, self._tariffs.of(session), budget)
+            if left_ms is not None and self._paid_ms(session, connector) >= left_ms:
+                return reason
         run_ms = usage.duration_ms + self._since_reading_ms(usage, connector)
-        return "TimeLimitReached" if run_ms >= seconds * 1000 else None
+        return "TimeLimitReached" if seconds is not None and run_ms >= seconds * 1000 else None
 
     def is_silent(self, usage: Usage, connector: Connector) -> bool:
         """Whether the controller has said nothing of this session for longer than its timeout."""
         since_plug_s = self._time.monotonic() - connector.heard_at_s
         return min(self._since_reading_ms(usage, connector) / 1000, since_plug_s) > self._timeout_s
+
+    def _budgets(self, session: Session, target: Target) -> list[tuple[Decimal, str]]:
+        """What the session may cost, each with the stop reason once it does."""
+        funds = None if session.funds is None else session.funds - self._reserve
+        budgets = ((target.amount, "CostLimitReached"), (funds, "LocalOutOfCredit"))
+        return [(budget, reason) for budget, reason in budgets if budget is not None]
+
+    def _paid_ms(self, session: Session, connector: Connector) -> int:
+        """The time since the last reading that fees count.
+
+        Nobody pays for waiting on the pile: for its stop, its restart or a controller that is down.
+        """
+        from_s = self._born_s if connector.read_at_s is None else connector.read_at_s
+        charging = session.state is State.CHARGING
+        until_s = self._time.monotonic() if charging else connector.stop_asked_s or from_s
+        if connector.timely_readings >= _STEADY_READINGS:
+            until_s = min(until_s, from_s + self._timeout_s)
+        return max(round(until_s * 1000) - round(from_s * 1000), 0)
 
     def _since_reading_ms(self, usage: Usage, connector: Connector) -> int:
         now_s = self._time.monotonic()

@@ -7,6 +7,10 @@ from billing.tariff import Tariff
 from chargecard.clock import Clock
 from chargecard.service.store import SessionStore
 
+# Keys in the ledger's memory.
+REPLACED = "tariff"  # the digests of the file's tariff and of the one that replaced it
+ADOPTED = "fleet_tariff_adopted"  # the fleet's last publication that the service has taken up
+
 
 class Tariffs:
     """The last change wins: a replacement outlives restarts, until the file is edited."""
@@ -18,11 +22,11 @@ class Tariffs:
         self._stored = lru_cache(maxsize=64)(store.ledger.tariff)
         self._in_use: dict[str, Tariff] = {}
         self.current = from_file
-        replaced = store.ledger.recall("tariff")
+        replaced = store.ledger.recall(REPLACED)
         if replaced and replaced["file"] == from_file.digest:
             self.current = self._stored(replaced["digest"])
         elif replaced:
-            store.remember("tariff", None)
+            store.remember(REPLACED, None)
         # Read now, so that a session can still be priced if the ledger fails later.
         for session in store.live():
             self.of(session)
@@ -34,7 +38,7 @@ class Tariffs:
             self._store.flush()
             with self._store.ledger.write() as transaction:
                 transaction.save_tariff(tariff, self._clock.wall_ms())
-                transaction.remember("tariff", {"file": self._file_digest, "digest": tariff.digest})
+                transaction.remember(REPLACED, {"file": self._file_digest, "digest": tariff.digest})
             self.current = tariff
             self._store.note("tariff_changed", digest=tariff.digest)
             self._store.flush()

@@ -42,7 +42,7 @@ class Payment(ABC):
 
 
 def require_balance(cards: CardSettings, balance: Decimal, needed: Decimal | None = None) -> None:
-    if balance < max(cards.min_balance, needed or 0) or balance <= cards.reserve:
+    if balance < max(cards.min_balance, needed or 0):
         raise Refused(Refusal.LOW_BALANCE, balance=balance)
 
 
