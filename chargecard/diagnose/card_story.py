@@ -4,17 +4,22 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
+from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import select
 
 from billing.card_ids import card_names, reversed_id
+from billing.fees import NO_FEES
 from billing.ledger.names import KnownCard, all_names, cards_named
 from billing.ledger.schema import events
 from billing.ledger.store import Ledger
 from billing.lists import Listing, standing
+from billing.metering import Usage
 from billing.money import format_money
+from billing.pricing import headroom_dwh
 from billing.session import ZERO, Scheme, Session, State
+from billing.tariff import Tariff
 from billing.timeline import Timeline
 from billing.times import local_time
 from chargecard.diagnose.card_reading import CardFacts
@@ -35,6 +40,7 @@ class Witness:
     ledger: Ledger | None
     now_ms: int
     zone: tzinfo
+    tariff: Tariff | None = None
 
     def about_card(self, facts: CardFacts) -> Iterator[Finding]:
         """The card on the reader."""
@@ -69,11 +75,20 @@ class Witness:
         if facts.start and today < facts.start and Timeline.begin(self.now_ms).trusted:
             yield found("card_not_yet_valid", start=facts.start, today=today)
         balance = facts.balance
-        if balance is not None and (balance < cards.min_balance or balance <= cards.reserve):
-            least = format_money(max(cards.min_balance, cards.reserve))
+        if balance is not None and (balance < cards.min_balance or not self._buys_energy(balance)):
+            fees = self.tariff.rates_at(self.now_ms).fees if self.tariff else NO_FEES
+            least = format_money(
+                max(cards.min_balance, cards.reserve + max(fees.start, fees.minimum))
+            )
             yield found("card_low_balance", balance=format_money(balance), least=least)
         if not facts.can_lock and not cards.accepts(Scheme.PREPAY):
             yield found("card_no_grey_lock")
+
+    def _buys_energy(self, balance: Decimal) -> bool:
+        budget = balance - self.cards.reserve
+        if self.tariff is None:
+            return budget > 0
+        return headroom_dwh(Usage.begin(0, self.now_ms), self.tariff, budget) != 0
 
     def _records(
         self, ledger: Ledger, card: KnownCard, facts: CardFacts | None

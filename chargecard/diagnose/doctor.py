@@ -74,7 +74,8 @@ def diagnose_pile(
         now_ms = wiring.clock.wall_ms()
         report.frames = seen.frames
         of_tariff, report.tariff = check_tariff(settings, ledger, seen.tariff, now_ms)
-        zone = report.tariff.tariff.zone if report.tariff else UTC
+        tariff = report.tariff.tariff if report.tariff else None
+        zone = tariff.zone if tariff else UTC
         report.findings = [
             *(finding for finding in seen.findings if not (card and finding.code == "card_none")),
             *records,
@@ -82,7 +83,7 @@ def diagnose_pile(
             *pile_checks.check_disk(settings),
             pile_checks.check_clock(now_ms, zone, ledger),
             *of_tariff,
-            *_cards(Witness(settings.cards, ledger, now_ms, zone), seen.card, card),
+            *_cards(Witness(settings.cards, ledger, now_ms, zone, tariff), seen.card, card),
         ]
     return report
 

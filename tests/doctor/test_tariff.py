@@ -11,6 +11,7 @@ from chargecard.diagnose.bundle import write_bundle
 from chargecard.diagnose.findings import Level
 from chargecard.diagnose.tariff_in_force import check_tariff
 from chargecard.rig.simulated import FLAT_TARIFF
+from chargecard.sim.builtin import make_card
 from tests.doctor.support import at_stopped, bench_of, by_settings, codes, settings_in, values
 from tests.doctor.test_service import diagnose
 from tests.service.support import Site
@@ -73,3 +74,13 @@ def test_without_a_readable_ledger_the_file_is_not_said_to_be_in_force(tmp_path)
     settings = settings_in(tmp_path)
     (tmp_path / "ledger.db").write_bytes(b"damaged" * 1000)
     assert "tariff_unknown" in codes(by_settings(bench_of(), settings))
+
+
+@pytest.mark.parametrize(
+    ("fees", "kind", "low"), [("", "purse-empty", False), ("minimum = 900", "purse", True)]
+)
+def test_a_balance_is_judged_by_what_the_tariff_asks(tmp_path, fees, kind, low):
+    settings, bench = settings_in(tmp_path, cards={"min_balance": "0"}), bench_of()
+    settings.tariff.file.write_text(f'timezone = "UTC"\nbands.a.electricity = 0\n[fees]\n{fees}')
+    bench.bay.present(make_card(kind))
+    assert ("card_low_balance" in codes(by_settings(bench, settings))) == low
