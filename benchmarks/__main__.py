@@ -41,7 +41,8 @@ BENCHMARKS = {
     "wear": footprint.measure_wear,
     "memory": footprint.measure_memory,
     "reports": scale.measure_reports,
-    "scale": scale.measure_pile,  # after `reports`, since it adds to their ledgers
+    "books": scale.measure_books,
+    "scale": scale.measure_pile,  # after those two, since it adds to their ledgers
     "fleet": _measure_fleet,
 }
 

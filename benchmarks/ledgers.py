@@ -74,7 +74,7 @@ def synthesise(folder: Path, sessions: int) -> None:
         copier = _Copier([Entry(*row) for row in db.execute("SELECT * FROM entries ORDER BY seq")])
         for start in range(1, sessions, _BATCH):
             numbers = range(start, min(start + _BATCH, sessions))
-            copies = [copier.copy(n, (n - sessions) * _APART_MS) for n in numbers]
+            copies = [copier.copy(n, n * _APART_MS) for n in numbers]
             entries = (entry for each, _ in copies for entry in each)
             db.executemany("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)", entries)
             rows = (row for _, row in copies)

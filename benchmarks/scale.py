@@ -4,10 +4,12 @@ import json
 import os
 import pty
 import random
+import resource
 import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
@@ -112,3 +114,27 @@ def measure_reports(size: Size, folder: Path) -> Iterator[Figure]:
         yield Figure(f"{name}: peak memory, {sizes}", long_mib, "MiB", short_mib, most=_FLAT)
         bars = _shows_bar(_pile_with(SHORT, folder), *command)
         yield Figure(f"{name}: progress bars on a terminal", int(bars), "", least=1)
+
+
+def _children_cpu_s() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def measure_books(size: Size, folder: Path) -> Iterator[Figure]:
+    """It fails unless the revenue and the debits are those of every session."""
+    counts = (size.ledger_sessions, size.ledger_sessions // 10)
+    sizes, times_us, peaks_mib = " / ".join(f"{count:,}" for count in counts), [], []
+    for count in counts:
+        pile = _pile_with(count, folder)
+        each = json.loads(_on(pile, "ledger", "list").output)["sessions"][0]["amount"]
+        before_s = _children_cpu_s()
+        done = _on(pile, "ledger", "books", "--output", folder / "days.csv")
+        times_us.append(1e6 * (_children_cpu_s() - before_s) / count)
+        peaks_mib.append(done.peak_mib)
+        books = json.loads(done.output)
+        assert books["revenue"] == books["taken_from_cards"] == str(Decimal(each) * count)
+    yield Figure(f"books: CPU time a session, {sizes}", times_us[0], "us", times_us[1], most=_FLAT)
+    yield Figure(f"books: peak memory, {sizes}", peaks_mib[0], "MiB", peaks_mib[1], most=_FLAT)
+    bars = _shows_bar(_pile_with(SHORT, folder), "ledger", "books")
+    yield Figure("books: progress bars on a terminal", int(bars), "", least=1)

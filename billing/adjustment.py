@@ -10,6 +10,8 @@ from billing.money import format_money, parse_money
 from billing.movement import Outcome
 from billing.session import ZERO, iso_time
 
+MAX_SHARES = 400  # of one entry, which every pile of a fleet pulls
+
 
 class Remedy(StrEnum):
     REFUND = "refund"
@@ -23,6 +25,11 @@ class Means(StrEnum):
 
     CASH = "cash"
     TRANSFER = "transfer"
+
+
+def late_item(session: str) -> str:
+    """The item of what a late stop has added to a session."""
+    return f"{session}/late"
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,13 +4,14 @@ Bodies are read as plain JSON, so a field that only a newer pile knows does no h
 """
 
 import json
+import re
 from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from enum import StrEnum
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-from billing.adjustment import Adjustment, Means, Remedy, Share
+from billing.adjustment import Means, Remedy, Share, late_item
 from billing.books.accounts import Account, Amounts
 from billing.money import parse_money
 from billing.movement import Action, Outcome
@@ -50,6 +51,7 @@ class Fact(NamedTuple):
     moved: bool | None = None  # a resolution's verdict
     balance_before: Decimal | None = None
     reason: str | None = None
+    heard: bool = False  # a copy of what a desk has recorded in its own ledger
 
     @property
     def amount(self) -> Decimal:
@@ -59,6 +61,7 @@ class Fact(NamedTuple):
 
 
 _RUNNING = (State.LOCKING, State.CHARGING, State.STOPPING)
+_RUNNING_TEXT = re.compile(f'"state":"({"|".join(_RUNNING)})"')
 _MEANS = {Means.CASH: Account.TILL, Means.TRANSFER: Account.BANK}
 
 
@@ -74,17 +77,12 @@ def read_facts(pile: str, kind: str, body: str) -> list[Fact]:
     return list(read(stored))
 
 
-def late_item(session: str) -> str:
-    return f"{session}/late"
-
-
 def is_lock(item: str) -> bool:
     return item.startswith("lock/")
 
 
 def _is_unpaid_and_running(body: str) -> bool:
-    running = '"state":"locking"' in body or '"state":"charging"' in body
-    return running and '"debited"' not in body
+    return _RUNNING_TEXT.search(body) is not None and '"debited"' not in body
 
 
 def _session(body: Body) -> Iterator[Fact]:
@@ -169,26 +167,32 @@ def _movement(body: Body) -> Iterator[Fact]:
             yield fact(_text(share.item), amounts=amounts, about=_text(share.record))
 
 
-def _adjustment(body: Body) -> Iterator[Fact]:
-    adjustment = Adjustment.from_dict(body)
-    for share in adjustment.shares:
-        amounts: Amounts = {}
-        if adjustment.action is Remedy.WRITE_OFF:
-            amounts = {Account.WRITTEN_OFF: share.amount}
-        elif adjustment.action is not Remedy.RESOLVE:
-            sign = -1 if adjustment.action is Remedy.REFUND else 1
-            amounts = {_MEANS[Means(body["means"])]: sign * share.amount}
+def _adjustment(body: Body, heard: bool = False) -> Iterator[Fact]:
+    action, moved = Remedy(body["action"]), body.get("moved")
+    if action is Remedy.RESOLVE and not isinstance(moved, bool):
+        raise ValueError("a resolution has no verdict")
+    for share in map(Share.from_dict, body["shares"]):
+        amount = -share.amount if action is Remedy.REFUND else share.amount
+        if action is Remedy.RESOLVE:
+            amounts = {}
+        elif heard:
+            amounts = {Account.ELSEWHERE: amount}
+        elif action is Remedy.WRITE_OFF:
+            amounts = {Account.WRITTEN_OFF: amount}
+        else:
+            amounts = {_MEANS[Means(body["means"])]: amount}
         yield Fact(
             _text(share.item),
-            _text(adjustment.card),
-            _text(adjustment.id),
+            _text(body["card"]),
+            _text(body["id"]),
             _time(body),
-            Event(adjustment.action),
+            Event(action),
             amounts,
-            adjustment.state,
+            Outcome(body["state"]),
             about=_text(share.record),
-            moved=adjustment.moved,
-            reason=_text(adjustment.reason or "") or None,
+            moved=moved,
+            reason=_text(body.get("reason") or "") or None,
+            heard=heard,
         )
 
 
@@ -228,5 +232,6 @@ _READERS: dict[str, Callable[[Body], Iterator[Fact]]] = {
     "receivable": _receivable,
     "movement": _movement,
     "adjustment": _adjustment,
+    "adjusted_elsewhere": partial(_adjustment, heard=True),
     "day_closed": _day_closed,
 }

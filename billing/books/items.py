@@ -89,6 +89,8 @@ class Item:
         payments: list[Told] = []
         for told in self._latest.values():
             fact = told.fact
+            if fact.heard and self._has_original(fact):
+                continue
             if fact.state is Outcome.DONE or (
                 fact.state is Outcome.PENDING and self._verdicts.get(fact.record)
             ):
@@ -98,6 +100,10 @@ class Item:
     def moved(self, fact: Fact) -> bool | None:
         """Whether a fact that stands has changed its card. None while that is disputed."""
         return self._verdicts.get(fact.record) if fact.doubted else True
+
+    def _has_original(self, copy: Fact) -> bool:
+        facts = (told.fact for told in self._latest.values() if told.fact.state is Outcome.DONE)
+        return any(fact.record == copy.record and not fact.heard for fact in facts)
 
     def _best(self, payments: list[Told]) -> list[Told]:
         """A card takes one debit for one lock, however many ledgers claim it."""

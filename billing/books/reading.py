@@ -3,6 +3,7 @@
 import heapq
 import json
 from array import array
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -23,7 +24,7 @@ from billing.ledger.names import cards_named
 from billing.ledger.records import UNREADABLE, check_time, checked_movement, parse_body
 from billing.ledger.schema import entries, sessions
 from billing.ledger.store import NOT_SET_ASIDE, Ledger
-from billing.ledger.transaction import CENTRE as CENTRE
+from billing.ledger.transaction import CENTRE
 from billing.movement import Movement
 from billing.tables import Progress
 from billing.timeline import TRUSTED_MS
@@ -38,7 +39,7 @@ _ENTRIES = select(
 _LATEST = select(
     *(sessions.c.started_ms, sessions.c.pile, sessions.c.last_seq), _SESSION, sessions.c.body
 )
-_MONEY_KINDS = ("movement", "adjustment", "receivable")
+_MONEY_KINDS = ("movement", "adjustment", "adjusted_elsewhere", "receivable")
 
 
 @dataclass
@@ -83,6 +84,10 @@ class Closes:
             Close(seq, until_ms, at_ms if -DAY_MS * 2 < at_ms - until_ms < LEAP_MS else None)
             for seq, at_ms, until_ms, _ in self._read(pile)
         ]
+
+    def last(self, pile: str) -> dict[str, Any] | None:
+        """The body of the latest close in this chain."""
+        return next((each[3] for each in deque(self._read(pile), maxlen=1)), None)
 
     def _read(self, pile: str) -> Iterator[tuple[int, int, int, dict[str, Any]]]:
         query = of_kinds("day_closed").where(entries.c.pile == pile).order_by(entries.c.seq)

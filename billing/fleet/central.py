@@ -41,6 +41,8 @@ _TOO_OLD = text(
 )
 # A pile that vanishes in mid-call must not keep its connection or its locks.
 _ROLE_SETTINGS = {"statement_timeout": "5min", "idle_session_timeout": "10min"}
+_DESK_READS = "SELECT ON entries, set_aside, sessions, meters, card_names, card_lists, debts"
+_ALLOW_DESK, _FORBID_DESK = f"GRANT {_DESK_READS} TO {{}}", f"REVOKE {_DESK_READS} FROM {{}}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +110,18 @@ def retire_pile(database: Database, pile: str) -> None:
         role = Identifier(connection.execute(retire, {"pile": pile}).scalar_one())
         driver: Any = connection.connection.driver_connection
         connection.exec_driver_sql(SQL("ALTER ROLE {} NOLOGIN").format(role).as_string(driver))
+        connection.exec_driver_sql(SQL(_FORBID_DESK).format(role).as_string(driver))
+
+
+def allow_desk(database: Database, pile: str) -> None:
+    """Let a desk read the fleet's books, to see what a card owes and is owed."""
+    from psycopg.sql import SQL, Identifier
+
+    with database.write() as connection:
+        _require(connection, pile)
+        role = connection.scalar(text("SELECT role FROM piles WHERE id = :pile"), {"pile": pile})
+        driver: Any = connection.connection.driver_connection
+        connection.exec_driver_sql(SQL(_ALLOW_DESK).format(Identifier(role)).as_string(driver))
 
 
 def publish_tariff(database: Database, tariff: Tariff) -> list[str]:

@@ -61,6 +61,7 @@ def pull(
         "blocked": _apply_blocked,
         "counters": _apply_counters,
         **({"locks": partial(_apply_locks, pile=ledger.pile)} if locks else {}),
+        "adjustments": partial(_apply_adjustments, pile=ledger.pile, now_ms=now_ms),
         "tariff": partial(_apply_tariff, now_ms=now_ms),
     }
     position = ledger.recall(POSITION)
@@ -100,6 +101,13 @@ def _forget(ledger: Ledger, pause: Callable[[], None]) -> None:
                 return
             transaction.connection.exec_driver_sql(_UNBLOCK, [(card,) for card in cards])
         after = cards[-1]
+
+
+def _apply_adjustments(transaction: Transaction, items: list[Item], pile: str, now_ms: int) -> None:
+    from billing.books.hearing import hear  # a pile that never hears of one need not load the books
+
+    for item in items:
+        hear(transaction, pile, item.key, item.body or "", now_ms)
 
 
 def _apply_blocked(transaction: Transaction, items: list[Item]) -> None:

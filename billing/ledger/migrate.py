@@ -13,7 +13,7 @@ from billing.ledger.database import Database
 
 # Every revision in migrations/, oldest first. With this list a current ledger opens without
 # the cost of importing Alembic.
-REVISIONS = ("0001", "0002", "0003", "0004")
+REVISIONS = ("0001", "0002", "0003", "0004", "0005")
 
 
 def scripts_folder() -> Path:

@@ -20,6 +20,7 @@ entries = Table(
     Column("kind", Text, nullable=False),
     Column("body", Text, nullable=False),
     Column("hash", Text, nullable=False),
+    Index("entries_by_kind", "kind", "pile", "seq", sqlite_where=text("kind != 'session'")),
 )
 
 # Each session's latest `session` entry, with columns to search by.

@@ -24,13 +24,11 @@ from chargecard.cli.card_desk import (
     open_journal,
     part_of,
     read_pin,
-    reason_of,
     record_id,
     show_receipt,
     some_yuan,
-    yuan,
 )
-from chargecard.cli.common import AsJson, ConfigFile, print_json
+from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of, yuan
 from chargecard.cli.display import format_table
 from chargecard.cli.opening import open_keys, read_settings
 from chargecard.cli.reader_options import BaudOption, DriverOptions, TraceOption

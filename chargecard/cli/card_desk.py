@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from billing.money import format_money, parse_money
-from billing.textfiles import naming, open_text
+from billing.money import format_money
+from billing.textfiles import open_text
 from chargecard.cli import reader_options
-from chargecard.cli.common import print_json
+from chargecard.cli.common import print_json, yuan
 from chargecard.cli.display import printable
 from chargecard.cli.opening import open_keys, open_ledger
 from chargecard.cli.receipt import describe_movement
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from chargecard.settings import Settings
 
 _MAX_PIN_BYTES = 1024
-_MAX_REASON = 200
 
 
 def file_option(flag: str, text: str) -> Any:
@@ -123,11 +122,6 @@ def _confirm(question: str) -> None:
         raise Failure("it was not confirmed; no money was moved")
 
 
-def yuan(place: str, text: str) -> Decimal:
-    with naming(place):
-        return parse_money(text)
-
-
 def some_yuan(place: str, text: str) -> Decimal:
     if not (amount := yuan(place, text)):
         raise UsageError(f"{place} must be above 0")
@@ -145,13 +139,6 @@ def record_id(text: str | None) -> str | None:
     if not (key := text.strip().removeprefix("'").upper()):  # it would mean all of them
         raise UsageError("the id is empty; copy it from the receipt")
     return key
-
-
-def reason_of(text: str) -> str:
-    reason = " ".join(text.split())
-    if not (0 < len(reason) <= _MAX_REASON and reason.isprintable()):
-        raise UsageError(f"--reason: give 1 to {_MAX_REASON} characters of plain text")
-    return reason
 
 
 def hex_bytes(flag: str, text: str | None, size: int) -> bytes | None:

@@ -21,10 +21,9 @@ from chargecard.cli.card_desk import (
     Wait,
     open_journal,
     part_of,
-    reason_of,
     record_id,
 )
-from chargecard.cli.common import AsJson, ConfigFile, print_json
+from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of
 from chargecard.cli.opening import read_settings
 from chargecard.cli.reader_options import TraceOption
 from chargecard.cli.receipt import describe_adjustment

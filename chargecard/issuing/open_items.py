@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from decimal import Decimal
 
-from billing.adjustment import Means, Remedy, Share
+from billing.adjustment import MAX_SHARES, Means, Remedy, Share
 from billing.books.accounts import Account
 from billing.books.facts import Event
 from billing.books.items import Item, Told
@@ -53,12 +53,8 @@ class OpenItems:
 
     def of(self, card: str) -> list[Item]:
         """Oldest first."""
-        left_out = LeftOut()
         with self._books() as ledger, ledger.database.read(snapshot=True) as connection:
-            items = card_items(card_facts(connection, card, left_out))
-        if left_out.count:  # it may be the very entry that has paid them
-            raise LedgerError(f"entry {left_out.first[0]} cannot be read; run ledger verify")
-        return items
+            return card_items(card_facts(connection, card, LeftOut()))
 
     def to_pay(
         self, card: str, action: Remedy, amount: Decimal | None, record: str | None
@@ -77,6 +73,12 @@ class OpenItems:
             if part := min(left, _room(item, action)):
                 shares.append(Share(item.origin.fact.item, item.origin.fact.record, part))
                 left -= part
+        if len(shares) > MAX_SHARES:
+            first = format_money(sum((share.amount for share in shares[:MAX_SHARES]), ZERO))
+            raise UsageError(
+                f"one command takes {MAX_SHARES} sessions at most; give --amount {first}, and then"
+                " run it again for the rest"
+            )
         return tuple(shares)
 
     def to_reverse(
@@ -104,7 +106,9 @@ class OpenItems:
         """Raises unless the stored intent `key` is alone in acting on its items."""
         items = {each.origin.fact.item: each for each in self.of(card)}
         for share in shares:
-            item = items[share.item]
+            item = items.get(share.item)
+            if not (item and any(each.fact.record == key for each in item.pending())):
+                raise Declined(f"the books have not taken {key}; nothing was done")
             others = (
                 each for each in item.pending() if each.fact.record not in (key, share.record)
             )

@@ -215,11 +215,18 @@ BEGIN
             PERFORM fleet_release(
                 me, at_seq, fleet_lock(j ->> 'card', j #> '{evidence,lock}', 'when'), true
             );
+        ELSIF j @> '{"action": "refund", "state": "done"}' AND NOT j @> '{"flags": ["presumed"]}'
+            AND j ->> 'id' IS NOT NULL AND octet_length(body) <= 64000
+        THEN  -- to the session's pile it is the same as a refund in cash
+            PERFORM fleet_publish('adjustments', me || '/' || (j ->> 'id'), (
+                j - ARRAY['evidence', 'tac', 'balance_before']
+                    || jsonb_build_object('shares', j #> '{evidence,shares}')
+            )::text);
         END IF;
     ELSIF kind = 'rescued_tac' THEN
         PERFORM fleet_release(me, at_seq, fleet_lock(j ->> 'card', j, 'when'), false);
     ELSIF kind = 'adjustment' THEN
-        IF octet_length(body) > 16000 THEN
+        IF octet_length(body) > 64000 THEN  -- room for MAX_SHARES
             RAISE program_limit_exceeded;
         END IF;
         PERFORM fleet_publish('adjustments', me || '/' || (j ->> 'id'), body)

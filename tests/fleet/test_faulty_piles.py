@@ -103,6 +103,7 @@ def test_field_case_39_no_malformed_entry_stops_a_sync_or_a_report(fleet, cli):
     honest = fleet.ledger("A")
     fleet.enrol("BAD")
     kinds = ("session", "movement", "tariff", "rescued_tac", "adjustment", "receivable")
+    kinds += ("adjusted_elsewhere", "day_closed")
     texts = ("", "{", "[]", "7", "{}", '{"id":[],"card":{},"tariff":"\\u0000"}', "[" * 100_000)
     push(fleet, "BAD", [(kind, text) for kind in kinds for text in texts])
     push(fleet, "BAD", list(spoiled_sessions()))

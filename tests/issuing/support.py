@@ -26,21 +26,21 @@ KEY_FILE = "".join(f'{name} = "{TEST_KEYS[name].hex()}"\n' for name in KEY_NAMES
 class Counter:
     """Each call of `run` is one run of the tool: it remembers nothing but the ledger."""
 
-    def __init__(self, ledger, driver="dcp", clock=None, random=os.urandom, **profile):
+    def __init__(self, ledger, driver="dcp", clock=None, random=os.urandom, fleet=None, **profile):
         self.ledger = ledger
         self.bench = Bench(driver, clock=clock)
         self.bay, self.faults = self.bench.bay, self.bench.faults
         self.profile = PurseProfile(**profile)
-        self.journal = Journal(ledger, TARIFF, self.bench.clock, random)
+        self.journal = Journal(ledger, TARIFF, self.bench.clock, random, fleet)
 
-    def run(self, card, action, amount=None, *, keys=TEST_KEYS, pin=TEST_PIN):
+    def run(self, card, action, amount=None, *, keys=TEST_KEYS, pin=TEST_PIN, **more):
         self.bay.present(card)
         self.bench.clock.sleep(5)
         terminal_id = default_terminal_id(self.ledger.pile)
         with self.bench.open() as reader:
             profiles = (self.profile, MifareProfile())
             desk = Desk(reader, self.journal, keys, *profiles, terminal_id, lambda: pin)
-            receipt = desk.serve(Request(Action(action), amount and Decimal(amount)))
+            receipt = desk.serve(Request(Action(action), amount and Decimal(amount), **more))
         self.journal.shown(receipt.movement)
         return receipt
 

@@ -2,7 +2,17 @@
 
 import typer
 
-from chargecard.cli.ledger import backup, books, browse, central, reports, restore, sync, verify
+from chargecard.cli.ledger import (
+    backup,
+    books,
+    browse,
+    central,
+    close,
+    reports,
+    restore,
+    sync,
+    verify,
+)
 
 app = typer.Typer(
     help="Read, export, verify, back up and sync the record of sessions.", no_args_is_help=True
@@ -16,6 +26,7 @@ app.command()(books.journal)
 app.command()(books.statement)
 app.command()(books.outstanding)
 app.command()(books.settlement)
+app.command()(close.close)
 app.command()(verify.verify)
 app.command()(backup.backup)
 app.command()(restore.restore)

@@ -115,6 +115,16 @@ def status(
         print(f"A card's balance rose. It is judged once these have synced: {', '.join(awaited)}")
 
 
+@app.command("allow-desk")
+def allow_desk(pile: Pile, config: ConfigFile, as_json: AsJson = False) -> None:
+    """Let a desk read the fleet's books, so that it can refund and collect. retire ends that."""
+    from billing.fleet import central
+
+    with _central(config) as database:
+        central.allow_desk(database, pile)
+    _tell(as_json, f"Desk {pile} may read the fleet's books.", pile=pile, allowed=True)
+
+
 @app.command()
 def retire(pile: Pile, config: ConfigFile, as_json: AsJson = False) -> None:
     """Shut out a pile that was removed or stolen. Its entries stay; add-pile lets it in again."""
