@@ -19,6 +19,7 @@ from chargecard.api.client import (
     Client,
     EventStream,
     PinRequired,
+    ReceiptShown,
     Stopped,
     Target,
 )
@@ -59,6 +60,8 @@ def attend(pile: Client, events: EventStream) -> None:
         for event in events.poll(READING_S):
             if isinstance(event, CardRefused):
                 print(event.message)
+            elif isinstance(event, ReceiptShown):
+                print(f"{event.energy_wh} Wh cost {event.amount} yuan.")
             elif isinstance(event, PinRequired):
                 pile.give_pin(event.request, getpass("Wrong. PIN: " if event.wrong else "PIN: "))
     except ApiError as error:

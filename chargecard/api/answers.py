@@ -145,6 +145,17 @@ class CardRefused(Event):
     amount: Decimal | None = None
 
 
+class ReceiptShown(Event):
+    """A tap that started nothing. Show the driver this bill."""
+
+    card: str
+    session: str
+    energy_wh: Decimal
+    amount: Decimal
+    refund_due: Decimal
+    balance_after: Decimal | None
+
+
 class PinRequired(Event):
     request: str
     card: str
@@ -159,8 +170,8 @@ class AuthorizationRequired(Event):
 
 def _kind(event: Any) -> str:
     kind = event.get("type") if isinstance(event, dict) else None
-    typed = kind in ("session", "card_refused", "pin_required", "authorization_required")
-    return str(kind) if typed else "other"
+    typed = ("session", "card_refused", "receipt", "pin_required", "authorization_required")
+    return str(kind) if kind in typed else "other"
 
 
 class EventPage(Answer):
@@ -168,6 +179,7 @@ class EventPage(Answer):
         Annotated[
             Annotated[SessionChanged, Tag("session")]
             | Annotated[CardRefused, Tag("card_refused")]
+            | Annotated[ReceiptShown, Tag("receipt")]
             | Annotated[PinRequired, Tag("pin_required")]
             | Annotated[AuthorizationRequired, Tag("authorization_required")]
             | Annotated[Event, Tag("other")],

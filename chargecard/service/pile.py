@@ -130,6 +130,7 @@ class Pile:
     def step(self) -> float:
         """Do what is due, with one poll for a card. Returns how long to rest, in seconds."""
         rest_s = OFFLINE_REST_S
+        self.time.is_trusted()  # a jump shows only against the time before it
         self._charging.end_overdue_waits()
         try:
             if self.hardware.tend():

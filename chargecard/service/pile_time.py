@@ -16,6 +16,7 @@ class PileTime:
         self.wall_ms = clock.wall_ms
         self._zone = zone
         self._watch = ClockWatch()
+        self.is_trusted()
 
     def is_trusted(self) -> bool:
         return self._watch.trusts(self.wall_ms(), round(self.monotonic() * 1000))

@@ -2,9 +2,12 @@ import datetime
 import ipaddress
 import json
 import os
+import shutil
 import socket
 import ssl
 from contextlib import ExitStack
+from decimal import Decimal
+from pathlib import Path
 
 import pytest
 from cryptography import x509
@@ -13,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from chargecard.api.events import MAX_STREAMS
 from chargecard.sim.bench import Emulator
-from chargecard.sim.builtin import make_sam
+from chargecard.sim.builtin import make_sam, restore
 from chargecard.sim.endpoints import Pty
 from chargecard.sim.server import Server
 from tests.service.process import Service, wait_for, write_settings
@@ -133,3 +136,25 @@ def test_a_wrong_setting_is_one_line_and_changes_nothing(tmp_path, cli, old, new
     assert (outcome.status, outcome.err.count("\n")) == (2, 1)
     assert hint in outcome.err and "hunter2" not in outcome.err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["chargecard.toml", "tariff.toml"]
+
+
+def test_serve_upgrades_a_released_ledger_in_mid_charge_and_settles_that_charge(tmp_path):
+    released = Path(__file__).parents[1] / "ledger/fixtures/v0.1"
+    shutil.copyfile(released / "ledger.db", tmp_path / "ledger.db")
+    world = json.loads((released / "world.json").read_text(encoding="utf-8"))
+    emulator = Emulator(sams={int(slot): restore(dump) for slot, dump in world["sams"].items()})
+    reader = Server(emulator.cable, Pty(tmp_path / "tty"), emulator.bay)
+    with reader, Service(write_settings(tmp_path)) as service:
+        service.wait_for_health()
+        running = service.post("meter", meter_wh=4000)
+        session = f"/sessions/{running['session']}"
+        card = restore(world["cards"][service.http.get(session).json()["card"]])
+        assert (running["continue"], card.locked) == (True, True)
+        emulator.bay.present(card)
+        service.wait_for_event(session=running["session"], state="stopping")
+        amount = service.post("stop", meter_wh=5000)["amount"]
+        service.wait_for_event(session=running["session"], state="settled")
+        settled = service.http.get(session).json()
+    assert (settled["energy_wh"], settled["debited"], card.locked) == (5000, amount, False)
+    assert balance(card) == Decimal(settled["balance_before"]) - Decimal(amount) < 200
+    assert list(tmp_path.glob("ledger.db.before-*"))

@@ -1,0 +1,461 @@
+"""Real drivers' habits, under every way to pay: a card pays only for its own driver's car."""
+
+import itertools
+import json
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from billing.ledger.verify import verify
+from chargecard.sim.builtin import make_card
+from chargecard.sim.registry import DRIVERS
+from tests.ledger.support import sql
+from tests.service.support import balance, number
+
+CASES = sorted(Path(__file__).with_name("cases").glob("*.scenario"))
+KINDS = {
+    "grey_lock": "purse",
+    "prepay": "purse-prepay",
+    "stored_value": "m1-value",
+    "account": "m1-blank",
+}
+
+
+@pytest.fixture(params=KINDS)
+def way(request):
+    return request.param
+
+
+@pytest.fixture
+def card(way):
+    return make_card(KINDS[way])
+
+
+@pytest.fixture
+def make_pile(make_site, card, way):
+    def make(**pile):
+        site = make_site(pile=pile, cards={"prepay_amount": "50.00"})
+        if way == "account":
+            site.put_on_list("allowed", number(card))
+        return site
+
+    return make
+
+
+def fill_up(site, card, n=1):
+    """The car is full, and stops by itself."""
+    site.start(card, n=n)
+    site.stop(5000, n=n, after_s=600)
+    site.run(1)
+
+
+def charging(site):
+    return [each["connector"] for each in site.get("connectors")["connectors"] if each["continue"]]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_the_reported_cases_on_every_reader(cli, driver):
+    outcome = cli("rig", "run", "--driver", driver, *CASES)
+    assert (outcome.status, "0 failed" in outcome.out, len(CASES) >= 11) == (0, True, True), (
+        outcome.out
+    )
+
+
+class TestClosingTap:
+    @pytest.mark.parametrize("restart", [False, True])
+    def test_after_hours_at_a_full_car_it_starts_no_strangers_car(self, make_pile, card, restart):
+        site = make_pile(connectors=2)
+        fill_up(site, card)
+        site.skip(5 * 3600)
+        if restart:
+            site.restart()
+        site.plug(n=2)
+        site.tap(card)
+        assert (site.states(), site.refusals(), charging(site)) == (["settled"], [], [])
+        assert site.bay.beeps[-1][1] == 1
+
+    def test_it_shows_the_bill_where_there_is_nothing_to_take(self, make_pile, card, way):
+        site = make_pile()
+        fill_up(site, card)
+        site.tap(card)
+        shown = [(each["amount"], each["refund_due"]) for each in site.of_type("receipt")]
+        assert shown == {"prepay": [("5.00", "45.00")], "account": [("5.00", "0.00")]}.get(way, [])
+
+    def test_the_next_tap_starts_the_same_car_again(self, make_pile, card):
+        site = make_pile(connectors=2)
+        fill_up(site, card, n=2)
+        site.tap(card)
+        site.tap(card)
+        assert charging(site) == [2]
+
+    def test_it_holds_for_a_minute_after_the_unplug(self, make_pile, card):
+        site = make_pile(connectors=2)
+        fill_up(site, card)
+        site.unplug()
+        site.plug(n=2)
+        site.skip(55)
+        site.tap(card)
+        assert site.states() == ["settled"]
+
+    @pytest.mark.parametrize("way", ["prepay", "account"])
+    @pytest.mark.parametrize(("wait_s", "n"), [(61, 2), (1, 1)])
+    def test_a_later_tap_or_a_new_car_there_starts_at_once(self, make_pile, card, wait_s, n):
+        site = make_pile(connectors=2)
+        fill_up(site, card)
+        site.unplug()
+        site.skip(wait_s)
+        site.start(card, wh=5000, n=n)
+
+    def test_a_card_lifted_before_the_controller_stopped_comes_back_to_finish(
+        self, make_pile, card
+    ):
+        site = make_pile()
+        site.start(card)
+        site.tap(card)
+        site.stop(1000, after_s=20)
+        site.tap(card)
+        assert site.states() == ["settled"]
+
+    def test_a_card_that_lay_there_all_the_time_still_gets_its_receipt(self, make_pile, card):
+        site = make_pile()
+        site.plug()
+        site.bay.present(card)
+        site.run(3)
+        site.stop(5000, after_s=600)
+        site.run(3)
+        site.lift()
+        site.tap(card)
+        assert (site.states(), len(site.of_type("receipt"))) == (["settled"], 1)
+
+    def test_a_controller_that_plugs_the_full_car_again_changes_nothing(self, make_pile, card):
+        site = make_pile()
+        fill_up(site, card)
+        site.skip(3600)
+        site.plug(5002, request_id="boot2-1")
+        site.tap(card)
+        assert site.states() == ["settled"]
+
+    def test_a_connector_chosen_to_stop_is_not_the_next_drivers(self, make_pile, card):
+        site = make_pile(connectors=2)
+        fill_up(site, card)
+        site.post("connectors/1/select")
+        site.tap(card)
+        site.start(make_card("purse-b"), n=2)
+
+
+class TestExtraTap:
+    @pytest.mark.parametrize("restart", [False, True])
+    @pytest.mark.parametrize("select", [False, True])
+    def test_it_is_not_locked_for_the_next_car(self, make_pile, card, restart, select):
+        site = make_pile()
+        fill_up(site, card)
+        site.unplug()
+        site.tap(card)
+        if restart:
+            site.restart(down_s=5)
+        if select:
+            site.post("connectors/1/select")
+        site.tap(card)
+        assert (site.plug(5000)["continue"], site.states()) == (False, ["settled"])
+        assert site.of_type("receipt")[-1]["amount"] == "5.00"
+
+    def test_after_a_minute_a_card_may_come_before_its_car(self, make_pile, card):
+        site = make_pile()
+        fill_up(site, card)
+        site.unplug()
+        site.tap(card)
+        site.skip(30)
+        site.tap(card)
+        site.skip(30)
+        site.tap(card)
+        assert site.plug(5000)["continue"] is True
+
+    @pytest.mark.parametrize("unplugged", [False, True])
+    def test_it_does_not_start_the_car_that_queued_beside_it(self, make_pile, card, unplugged):
+        site = make_pile(connectors=2)
+        fill_up(site, card)
+        site.plug(n=2)
+        site.tap(card)
+        if unplugged:
+            site.unplug()
+        site.tap(card)
+        assert (site.states(), site.refusals()) == (["settled"], ["choose_connector"])
+        site.post("connectors/2/select")
+        site.tap(card)
+        assert charging(site) == [2]
+
+    @pytest.mark.parametrize("way", ["grey_lock", "stored_value"])
+    def test_yesterdays_debt_does_not_delay_todays_car(self, make_pile, card):
+        site = make_pile(connectors=2)
+        fill_up(site, card)
+        site.unplug()
+        site.skip(86_400)
+        site.plug(n=2)
+        site.tap(card)
+        site.tap(card)
+        assert charging(site) == [2]
+
+
+class TestWallet:
+    @pytest.mark.parametrize("order", [1, -1])
+    def test_field_case_25_two_cards_start_one_session_and_end_it(self, make_pile, card, order):
+        site, wallet = make_pile(connectors=2), [card, make_card("purse-b")]
+        site.plug(n=1)
+        site.plug(n=2)
+        site.bay.present(*wallet)
+        site.run(20)
+        site.lift()
+        assert (site.states(), site.refusals()) == (["charging"], [])
+        site.bay.present(*wallet[::order])
+        site.run(3)
+        site.stop(1000, after_s=10)
+        site.run(5)
+        assert (site.states(), site.refusals(), charging(site)) == (["settled"], [], [])
+
+    def test_the_idle_card_does_not_take_the_place_of_a_receipt(self, make_pile, card):
+        site, idle = make_pile(connectors=2), make_card("purse-b")
+        fill_up(site, card)
+        site.tap(idle, hold_s=4, beside=[card])
+        assert (site.states(), idle.locked) == (["settled"], False)
+
+    def test_a_refused_card_leaves_the_turn_to_the_other(self, make_pile, card):
+        site = make_pile()
+        site.plug()
+        site.tap(make_card("purse-expired"), hold_s=5, beside=[card])
+        assert site.states() == ["charging"]
+
+    def test_a_second_card_beside_a_resting_one_is_asked_to_come_alone(self, make_pile, card):
+        site = make_pile(connectors=2)
+        site.plug()
+        site.bay.present(card)
+        site.run(5)
+        site.plug(n=2)
+        site.bay.add(make_card("purse-b"))
+        site.run(5)
+        site.restart()
+        site.run(5)
+        assert (site.states(), site.refusals()) == (["charging"], ["one_card"])
+
+    def test_a_card_that_takes_anothers_place_is_served(self, make_pile, card):
+        site = make_pile(connectors=2)
+        site.plug()
+        site.bay.present(card)
+        site.run(5)
+        site.plug(n=2)
+        site.bay.present(make_card("purse-b"))
+        site.run(2)
+        assert charging(site) == [1, 2]
+
+
+def test_field_case_25_two_cards_of_one_group_keep_charging(make_site):
+    site, wallet = make_site(pile={"connectors": 2}), [make_card("purse"), make_card("purse-b")]
+    for each in wallet:
+        site.put_on_list("allowed", number(each), group_name="buses")
+    site.plug()
+    site.bay.present(*wallet)
+    site.run(20)
+    assert site.states() == ["charging"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_field_case_25_a_type_b_purse_beside_a_phone_keeps_charging(site, order):
+    purse, phone = make_card("purse", type_b=True), make_card("purse-foreign", uid="085C19E2")
+    serials = itertools.count()
+
+    def redraw(operation):
+        if operation.name == "activate":
+            phone.memory.uid = b"\x08" + next(serials).to_bytes(3)
+
+    site.bay.before.append(redraw)
+    site.plug()
+    site.bay.present(*[purse, phone][::order])
+    site.run(20)
+    assert (purse.locked, site.states()) == (True, ["charging"])
+    assert len(site.refusals()) <= 1
+
+
+def test_a_colleagues_tap_at_a_full_car_starts_nothing(make_site):
+    site, cards = make_site(), [make_card("m1-blank"), make_card("purse")]
+    for each in cards:
+        site.put_on_list("allowed", number(each), group_name="buses")
+    fill_up(site, cards[0])
+    site.tap(cards[1])
+    site.tap(cards[0])
+    assert (site.states(), len(site.of_type("receipt"))) == (["settled"], 2)
+
+
+class TestControllerReturns:
+    @pytest.fixture
+    def site(self, make_pile, card):
+        site = make_pile()
+        site.start(card, request_id="boot1-1")
+        site.meter(5000)
+        return site
+
+    @pytest.mark.parametrize(("wh", "named"), [(5020, True), (5020, False), (0, True), (7, False)])
+    def test_field_case_26_a_plug_after_silence_ends_the_session(self, site, wh, named):
+        site.skip(6 * 3600)
+        assert site.plug(0, request_id="boot1-1")["continue"] is True
+        assert site.plug(0)["continue"] is True
+        assert site.plug(wh, **{"request_id": "boot2-1"} if named else {})["continue"] is False
+        assert (site.last()["amount"], site.last()["flags"]) == ("5.00", ["plugged_anew"])
+        site.tap(make_card("purse-b"))
+        assert site.meter(wh + 1000)["amount"] == "1.00"
+
+    def test_a_controller_that_is_alive_may_plug_again(self, site):
+        for serial in range(4):
+            site.skip(50)
+            assert site.plug(5020, request_id=f"again-{serial}")["continue"] is True
+
+    @pytest.mark.parametrize("request_", ["stop", "unplug"])
+    def test_field_case_27_a_late_stop_is_a_receivable_once(self, site, card, tmp_path, request_):
+        site.restart()
+        site.run(61)
+        site.skip(600)
+        site.restart()
+        for _ in range(2):
+            if request_ == "stop":
+                assert site.stop(8000, status=409)["code"] == "stop_conflict"
+            else:
+                site.unplug(meter_wh=8000)
+            site.restart()
+        ((text,),) = sql(tmp_path / "ledger.db", "SELECT body FROM entries WHERE kind='receivable'")
+        rest, session = json.loads(text), site.last()
+        assert (rest["session"], rest["card"]) == (session["id"], number(card))
+        assert (rest["amount"], rest["energy_dwh"], session["amount"]) == ("3.00", 30000, "5.00")
+        site.tap(card)
+        assert (site.states(), verify(site.pile.ledger.database).problems.first) == (
+            ["settled"],
+            [],
+        )
+
+    def test_a_stop_that_comes_after_another_car_is_not_billed(self, site):
+        session = site.last()["id"]
+        site.restart()
+        site.run(61)
+        site.plug(8000, request_id="boot2-1")
+        site.stop(8000, after_s=600, status=409, session=session)
+        assert site.of_type("receivable") == []
+
+
+def test_a_late_stop_is_billed_no_further_than_the_funds(site):
+    site.start(make_card("purse", balance=600))
+    site.meter(5000)
+    site.restart()
+    site.run(61)
+    site.stop(9000, after_s=600, status=409)
+    assert [each["amount"] for each in site.of_type("receivable")] == ["1.00"]
+
+
+class TestStrictPairing:
+    @pytest.fixture
+    def site(self, make_pile):
+        return make_pile(connectors=2, pairing="strict")
+
+    def test_a_card_before_its_car_needs_a_selection(self, site, card):
+        site.tap(card)
+        assert (site.refusals(), site.states()) == (["choose_connector"], [])
+        site.post("connectors/2/select")
+        site.tap(card)
+        assert (site.plug(n=1)["continue"], site.plug(n=2)["continue"]) == (False, True)
+
+    def test_a_car_whose_wait_has_run_out_still_counts(self, site, card):
+        site.plug(n=1)
+        site.skip(400)
+        site.plug(n=2)
+        site.tap(card)
+        assert site.refusals() == ["choose_connector"]
+
+    def test_a_refused_drivers_selection_is_not_the_next_drivers(self, site, card):
+        site.plug(n=1)
+        site.plug(n=2)
+        site.post("connectors/1/select")
+        site.tap(make_card("purse-empty"))
+        site.tap(card)
+        assert site.refusals() == ["low_balance", "choose_connector"]
+
+    @pytest.mark.parametrize(
+        ("way", "kind", "apdu"),
+        [
+            ("grey_lock", "reply_lost", "E042"),
+            ("grey_lock", "command_lost", "E07C"),
+            ("prepay", "reply_lost", "8072"),
+            ("prepay", "command_lost", "8054"),
+        ],
+    )
+    def test_a_second_try_is_for_the_selected_car(self, site, card, kind, apdu):
+        site.plug(n=1)
+        site.plug(n=2)
+        site.post("connectors/2/select")
+        site.fault(kind, apdu)
+        site.tap(card, hold_s=8)
+        assert (charging(site), site.bay.beeps[-1][1]) == ([2], 1)
+
+
+def test_health_warns_of_guessed_pairing(make_site):
+    def warnings(**pile):
+        return list(make_site(pile=pile).get("health")["warnings"])
+
+    assert warnings(connectors=2) == ["pairing"]
+    assert warnings(connectors=2, pairing="strict") == warnings() == []
+
+
+def test_a_plug_during_the_tap_gets_the_card(make_site):
+    site = make_site(pile={"connectors": 2})
+    site.bay.after.append(lambda op: op.data[:2] == b"\xe0\x7a" and site.controller.plug(2, 0))
+    site.tap(make_card("purse"))
+    assert (charging(site), site.plug(n=1)["continue"]) == ([2], False)
+
+
+def test_a_second_lock_is_not_made_for_the_car_that_came_next(site):
+    def swap_cars(operation):
+        if operation.data[:2] == b"\xe0\x7e":
+            site.controller.unplug(1)
+            site.controller.plug(1, 10)
+
+    card = make_card("purse")
+    site.bay.after.append(swap_cars)
+    site.fault("reply_lost", "E042")
+    site.plug()
+    site.tap(card, hold_s=6)
+    assert (site.states(), site.refusals(), card.locked) == (["settled"], ["not_plugged"], False)
+
+
+def test_a_late_authorisation_is_not_for_the_car_that_came_next(make_site):
+    site = make_site(cards={"account": {"ask_controller": True}})
+    site.plug()
+    site.tap(make_card("m1-blank"))
+    site.unplug()
+    site.plug(10)
+    site.post(
+        "authorization", request=site.of_type("authorization_required")[0]["request"], accept=True
+    )
+    site.run(1)
+    assert (site.states(), site.refusals()) == ([], ["not_plugged"])
+
+
+class TestPurchaseOfNothing:
+    @pytest.fixture
+    def site(self, make_site):
+        site = make_site(cards={"prepay_amount": "50.00"})
+        site.plug()
+        site.fault("reply_lost", "8072")
+        return site
+
+    @pytest.mark.parametrize("second", [None, "reply_lost", "command_lost"])
+    def test_it_takes_one_prepayment_and_keeps_its_tac(self, site, second):
+        card = make_card("purse-prepay")
+        if second:
+            site.fault(second, "8054", nth=2)
+        site.tap(card, hold_s=10)
+        site.stop(5000, after_s=600)
+        first = next(each.answer for each in site.operations if each.data[:2] == b"\x80\x54")
+        session = site.last()
+        assert (balance(card), session["refund_due"]) == (Decimal(150), "45.00")
+        assert (session["tac"], session["flags"]) == (first[:4].hex().upper(), ["proved_again"])
+
+    def test_a_forged_card_fails_it_too(self, site):
+        site.tap(make_card("purse-forged", grey_lock=False), hold_s=10)
+        assert "charging" not in [each["state"] for each in site.of_type("session")]
+        assert site.last()["flags"] == ["mac2_wrong", "proved_again"]
