@@ -12,12 +12,12 @@
 This module does the waiting. `step` keeps rule 5, and `replies` says which frame is the reply.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from enum import Enum
 from typing import Any, NamedTuple
 
 from dcp_protocol import statuses
-from dcp_protocol.commands import DEFAULT_BAUD, VERSION
+from dcp_protocol.commands import ACTIVATE, DEFAULT_BAUD, VERSION
 from dcp_protocol.errors import (
     DcpError,
     LinkError,
@@ -28,7 +28,7 @@ from dcp_protocol.errors import (
     ProtocolError,
     StatusError,
 )
-from dcp_protocol.frames import INFO_AT, NAK, Frame, encode, parse, with_checksum
+from dcp_protocol.frames import INFO_AT, NAK, STX, Frame, encode, parse, with_checksum
 from dcp_protocol.hearing import QUIET_S, Hearing, Item
 from dcp_protocol.layout import Command, Values
 from dcp_protocol.port import Port
@@ -39,7 +39,15 @@ from dcp_protocol.trace import Trace
 
 REPLY_TIMEOUT_S = 1.0
 SENDS = 4
+NO_CARD = (statuses.Status.ACTIVATION_FAILED, statuses.Status.NO_CARD_IN_TIME)
 _QUERY = encode(VERSION.code)
+_POLL = encode(ACTIVATE.code, ACTIVATE.request.pack(wait_ms=0))
+
+_TRACE_POLLS_EVERY_S = 0.2
+_SHORTEST_REPLY = len(encode(0))
+_PIECE_S = 0.005
+
+_Begun = tuple[bytes, float]  # what has come so far, and when the command went out
 
 
 class _Miss(Enum):
@@ -79,6 +87,8 @@ class Link:
         self._monotonic = monotonic
         self._timeout_s = reply_timeout_s
         self._recorder = Recorder(monotonic, trace)
+        self._poll = _Job(ACTIVATE, _POLL, frozenset(), {}, reply_timeout_s, True, False)
+        self._untraced_until = 0.0
         self._step = Step()
         self._replies = Replies()
         # Rates at which the reader may be, should it fall silent at `baud`.
@@ -107,11 +117,35 @@ class Link:
             command.harmless if harmless is None else harmless,
             command.reply.may_hold_secret(request),
         )
-        try:
+        return self._run(job) or {}
+
+    def poll(self) -> dict[str, Any] | None:
+        """Activate with no wait, and return None for "no card".
+
+        An idle host does this some 30 times a second. So for a short while after a "no card", the
+        same answer again is only compared, and is not traced.
+        """
+        job, empty, begun = self._poll, self._replies.answer_to(_POLL), None
+        repeats = self._monotonic() < self._untraced_until and self._step.in_step
+        if repeats and empty and empty.code in NO_CARD:
             if self._drain():
                 self._step.disturbed()
-            reply = self._query_version() if command is VERSION else self._exchange(job)
-            return _unpack(command, reply)
+            else:
+                data, sent_at = begun = self._send(job)
+                if parse(data) == empty and self._is_new(job, empty, sent_at):
+                    return None
+        self._untraced_until = self._monotonic() + _TRACE_POLLS_EVERY_S
+        return self._run(job, NO_CARD, begun)
+
+    def _run(
+        self, job: _Job, empty: Container[int] = (), begun: _Begun | None = None
+    ) -> dict[str, Any] | None:
+        command = job.command
+        try:
+            if not begun and self._drain():
+                self._step.disturbed()
+            reply = self._query_version() if command is VERSION else self._exchange(job, begun)
+            return None if reply.code in empty else _unpack(command, reply)
         except DcpError as error:
             if isinstance(error, ProtocolError):  # perhaps that was not its reply
                 self._step.command_answered(command, clean=False)
@@ -131,7 +165,7 @@ class Link:
             self._port.set_baud(baud)
             self.baud = baud
 
-    def _exchange(self, job: _Job) -> Frame:
+    def _exchange(self, job: _Job, begun: _Begun | None) -> Frame:
         if not self._step.in_step:
             self._get_in_step(job.command)
         misses: list[_Miss] = []
@@ -140,7 +174,7 @@ class Link:
                 self.resends += 1
                 if self._other_bauds and misses[-1] is not _Miss.NAK:
                     self._get_in_step(job.command)  # a restart puts the reader back at its default
-            reply, alone = self._attempt(job)
+            reply, alone = self._attempt(job, None if misses else begun)
             if isinstance(reply, Frame):
                 # Only a NAK that was waited out shows that no second reply can follow.
                 clean = alone and not (misses and job.harmless)
@@ -154,14 +188,12 @@ class Link:
             misses.append(reply)
         raise _gave_up(job.command, misses)
 
-    def _attempt(self, job: _Job) -> tuple[Frame | _Miss, bool]:
+    def _attempt(self, job: _Job, begun: _Begun | None) -> tuple[Frame | _Miss, bool]:
         """Send once. Returns the reply or what came instead, and whether nothing else came."""
         self._step.command_sent(job.command)
         self._recorder.sent(job.frame, job.hidden, secret_reply=job.secret_reply)
-        sent_at = self._monotonic()
         try:
-            self._port.write(job.frame)
-            data = self._port.read(job.timeout_s)
+            data, sent_at = begun or self._send(job)
             reply = None if data in (job.frame, _QUERY) else parse(data)
             if reply and self._is_new(job, reply, sent_at):
                 self._record_reply(job, reply, data)
@@ -171,6 +203,17 @@ class Link:
             if job.harmless:
                 raise
             raise _unknown(PortLost, job.command, f"no reply, as {error}") from error
+
+    def _send(self, job: _Job) -> _Begun:
+        sent_at = self._monotonic()
+        self._port.write(job.frame)
+        data = self._port.read(job.timeout_s)
+        # A line delivers even the shortest reply in pieces.
+        while data and data[0] == STX and len(data) < _SHORTEST_REPLY:
+            if not (more := self._port.read(_PIECE_S)):
+                break
+            data += more
+        return data, sent_at
 
     def _is_new(self, job: _Job, reply: Frame, sent_at: float) -> bool:
         early = self._beats_wire(reply, job.frame, sent_at)

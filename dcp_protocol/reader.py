@@ -4,17 +4,16 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from dcp_protocol import commands, guards
 from dcp_protocol.commands import BAUDS, CONTACTLESS, DEFAULT_BAUD, Feature, KeyType, ValueMode
 from dcp_protocol.errors import OutcomeUnknown, ParameterError, PortError, StatusError
 from dcp_protocol.layout import Command
-from dcp_protocol.link import REPLY_TIMEOUT_S, Link
+from dcp_protocol.link import NO_CARD, REPLY_TIMEOUT_S, Link
 from dcp_protocol.mifare import is_trailer, trailer_of
 from dcp_protocol.port import Port
 from dcp_protocol.secrets import ApduHistory
-from dcp_protocol.statuses import Status
 from dcp_protocol.trace import Trace
 
 Dialect = Literal["zlg", "c2"]
@@ -166,17 +165,26 @@ class Reader:
     def activate(self, wait_ms: int = 0) -> Card | None:
         """Activate a contactless card, or return None if none came within `wait_ms`.
 
-        The wait runs to its end, so keep it short. A card that is already active may not answer
-        until the field has been switched off and on.
+        The wait runs to its end, and the reader lights its red lamp meanwhile. A card that is
+        active, or whose activation failed, may not answer until the field has been off and on.
         """
         wait_s = _seconds(wait_ms)
         self._uid = self._open_trailer = None
         try:
             reply = self._link.call(commands.ACTIVATE, {"wait_ms": wait_ms}, wait_s=wait_s)
         except StatusError as error:
-            if error.status in (Status.ACTIVATION_FAILED, Status.NO_CARD_IN_TIME):
+            if error.status in NO_CARD:
                 return None
             raise
+        return self._found(reply)
+
+    def poll(self) -> Card | None:
+        """`activate(0)` for a tight loop. Of a run of empty polls, one in each 0.2 s is traced."""
+        self._uid = self._open_trailer = None
+        reply = self._link.poll()
+        return self._found(reply) if reply else None
+
+    def _found(self, reply: dict[str, Any]) -> Card:
         self._uid = reply["uid"]
         return Card(reply["card_type"], reply["uid"], reply["atr"])
 

@@ -21,6 +21,10 @@ class Replies:
     def taken(self, sent: bytes, reply: Frame) -> None:
         self._last_sent, self._last = sent, reply
 
+    def answer_to(self, sent: bytes) -> Frame | None:
+        """The last reply, if that was the last command."""
+        return self._last if sent == self._last_sent else None
+
     def is_new(
         self, reply: Frame, command: Command, sent: bytes, *, harmless: bool, early: bool
     ) -> bool:

@@ -182,9 +182,18 @@ def describe_status(status: int) -> str:
 def transmit(connection: Connection, command: Command) -> tuple[bytes, int]:
     """Run a command to its end, through 6Cxx and 61xx. Returns the data and the status word."""
     data, status = _send(connection, command)
+    lost = f"{command.name} ran, but its answer was lost"
+    expects_data = command.le is not None or command.op is Op.SAM_CRYPT
+    if status == OK and not data and command.data and expects_data:
+        # A T=0 card may hold its answer without announcing it (ISO 7816-3, case 4S).
+        try:
+            data, status = _send(connection, Command(0x00, 0xC0, 0, 0, le=command.le or 0))
+        except MalformedAnswer as error:
+            raise AnswerLost(f"{lost}: {error}") from error
+        if status != OK and status >> 8 != 0x61:
+            return b"", OK  # it holds none
     if status >> 8 != 0x61:
         return data, status
-    lost = f"{command.name} ran, but its answer was lost"
     for _ in range(MAX_FETCHES):
         try:
             more, status = _send(connection, Command(0x00, 0xC0, 0, 0, le=status & 0xFF))

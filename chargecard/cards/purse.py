@@ -125,10 +125,7 @@ class Purse:
 
     def internal_authenticate(self, challenge: bytes) -> bytes:
         index = self._profile.internal_key_index
-        answer = run(self._connection, Op.INTERNAL_AUTHENTICATE, challenge, p2=index)
-        if len(answer) != 8:
-            raise MalformedAnswer(f"the card's cryptogram has {len(answer)} bytes, not 8")
-        return answer
+        return run(self._connection, Op.INTERNAL_AUTHENTICATE, challenge, p2=index, le=8)
 
     def external_authenticate(self, cryptogram: bytes) -> None:
         index = self._profile.external_key_index

@@ -23,6 +23,8 @@ from dcp_protocol.serial_port import SerialPort
 _T = TypeVar("_T", str, int, bool)
 _GET_CHALLENGE = bytes.fromhex("0084000004")
 _SAK_CLASSIC = 0x08
+# ISO 14443-3 gives a card about 5 ms to lose its state, and as long to start.
+FIELD_SETTLE_S = 0.006
 
 
 def check_settings(config: ReaderConfig, options: Collection[str], bauds: Collection[int]) -> None:
@@ -46,6 +48,15 @@ def option(config: ReaderConfig, key: str, default: _T, allowed: Collection[_T])
     else:
         wanted = "one of " + ", ".join(str(choice).lower() for choice in allowed)
     raise UsageError(f"reader.{key}: {value!r} is not allowed; use {wanted}")
+
+
+def reply_timeout_s(config: ReaderConfig) -> float:
+    return option(config, "reply_timeout_ms", 1000, range(100, 30_001)) / 1000
+
+
+def rate_is_fixed(config: ReaderConfig) -> bool:
+    """A raw serial server has a rate of its own. A reader that left it would be cut off."""
+    return config.port.lower().startswith("socket://")
 
 
 def open_port(config: ReaderConfig, wiring: Wiring, default_baud: int) -> Port:

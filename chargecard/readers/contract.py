@@ -81,6 +81,11 @@ class Reader(ABC):
     capabilities: frozenset[Capability]
     sam_slots: int
 
+    @property
+    def echoing(self) -> bool:
+        """Whether the adapter has been heard to give back what the host sends."""
+        return False
+
     @abstractmethod
     def version(self) -> str:
         """Ask the reader what it is. Changes nothing, and leaves an active card active."""
@@ -89,8 +94,7 @@ class Reader(ABC):
     def find_card(self, wait_ms: int = 0) -> Card | None:
         """Activate a card afresh, returning as soon as there is one, or None after `wait_ms`.
 
-        A card that rests in the field is found by every call. With no card found by the call
-        before, this costs as few exchanges as the family allows.
+        A card that rests in the field is found by every call, whatever state it was left in.
         """
 
     @abstractmethod

@@ -21,9 +21,11 @@ from chargecard.readers.contract import (
     Unsupported,
     Wiring,
 )
+from chargecard.readers.polling import Polling
 from dcp_protocol import CardType, Feature, Status
 from dcp_protocol.commands import BAUDS, DEFAULT_BAUD
-from dcp_protocol.reader import DIALECTS, LONGEST_WAIT_MS, Dialect
+from dcp_protocol.errors import NoReply
+from dcp_protocol.reader import DIALECTS, Dialect
 
 _Statuses = Mapping[int, type[ReaderError]]
 _KINDS: Mapping[int, CardKind] = {
@@ -52,16 +54,16 @@ _NOT_THE_CARD: _Statuses = dict.fromkeys(
     range(Status.BAD_FORMAT, Status.BAD_PARAMETER + 1), ReaderError
 )
 
-# ISO 14443-3 gives a card about 5 ms to lose its state, and as long to start.
-_FIELD_SETTLE_S = 0.006
-# A reader that restarted unseen may have its field off, so even an idle one is cycled at times.
-_IDLE_CYCLE_S = 10.0
-_RETRY_MS = 100
+_POLL_MS = 35
+# SELECT of the master file: any answer shows that a card is there, and ends its transaction.
+_PROBE = bytes.fromhex("00A40000023F00")
 
 
 def check(config: ReaderConfig) -> None:
-    common.check_settings(config, ("dialect",), BAUDS)
+    common.check_settings(config, ("dialect", "poll_ms", "reply_timeout_ms"), BAUDS)
     _dialect(config)
+    _poll_s(config)
+    common.reply_timeout_s(config)
 
 
 def connect(config: ReaderConfig, wiring: Wiring) -> "DcpReader":
@@ -74,11 +76,17 @@ def connect(config: ReaderConfig, wiring: Wiring) -> "DcpReader":
             dialect=_dialect(config),
             trace=wiring.trace,
             monotonic=wiring.clock.monotonic,
+            reply_timeout_s=common.reply_timeout_s(config),
         )
         features = device.version().features
-        if device.baud != baud:
+        fixed = common.rate_is_fixed(config)
+        if device.baud != baud and not fixed:
             device.set_baud(baud)
-    return DcpReader(device, features, wiring.clock)
+    return DcpReader(device, features, wiring.clock, poll_s=_poll_s(config), fixed_rate=fixed)
+
+
+def _poll_s(config: ReaderConfig) -> float:
+    return common.option(config, "poll_ms", _POLL_MS, range(5, 1001)) / 1000
 
 
 def _dialect(config: ReaderConfig) -> Dialect:
@@ -90,7 +98,15 @@ class DcpReader(Reader):
 
     sam_slots = 2
 
-    def __init__(self, device: dcp.Reader, features: Feature, clock: Clock) -> None:
+    def __init__(
+        self,
+        device: dcp.Reader,
+        features: Feature,
+        clock: Clock,
+        *,
+        poll_s: float = _POLL_MS / 1000,
+        fixed_rate: bool = False,
+    ) -> None:
         self.device = device
         self.capabilities = frozenset(
             {Capability.CPU_CARD, Capability.MIFARE, Capability.SAM}
@@ -98,62 +114,81 @@ class DcpReader(Reader):
             | ({Capability.BUZZER} if Feature.BUZZER in features else set())
         )
         self._clock = clock
-        self._baud = device.baud
+        self._baud = None if fixed_rate else device.baud
         self._card: Card | None = None
-        # Until then the field is taken to be on, with no active card in it.
-        self._fresh_until: float | None = None
+        self._polling = Polling(clock, poll_s)
+        self._switch_answers: bool | None = None  # 31 91, once it has been tried
+
+    @property
+    def echoing(self) -> bool:
+        return self.device.echoing
 
     def version(self) -> str:
         with self._errors():
             return str(self.device.version())
 
     def find_card(self, wait_ms: int = 0) -> Card | None:
-        self._card = None
+        """The waiting is done here. A reader that waits lights its red lamp (manual 4.2.3)."""
         with self._errors():
-            if self.device.baud != self._baud:  # the reader has restarted
-                self._fresh_until = None
+            if self._baud and self._baud != self.device.baud:  # the reader has restarted
+                self._polling.doubt()
                 self.device.set_baud(self._baud)
-            found = self._await_card(wait_ms)
-        if found:
-            self._card = Card(found.uid, _KINDS.get(found.type, CardKind.OTHER), found.atr)
-        return self._card
+            return self._polling.find(self._look, wait_ms)
 
-    def _await_card(self, wait_ms: int) -> dcp.Card | None:
-        deadline = self._clock.monotonic() + wait_ms / 1000
-        for _ in range(wait_ms // _RETRY_MS + 1):
-            resends = self.device.resends
-            card = self._activate(min(wait_ms, LONGEST_WAIT_MS))
-            if not card and self.device.resends != resends:
-                # The first try may have activated a card, which then ignored the second.
-                self._fresh_until = None
-                card = self._activate(0)
-                if self.device.resends > resends + 1:
-                    self._fresh_until = None
-            wait_ms = round((deadline - self._clock.monotonic()) * 1000)
-            if card or wait_ms <= 0:
-                return card
-            # Some readers say "no card" without waiting.
-            self._clock.sleep(min(wait_ms, _RETRY_MS) / 1000)
-            wait_ms -= _RETRY_MS
-            if wait_ms <= 0:
-                break
-        return None
+    def _look(self, reset: bool) -> Card | None:
+        resends = self.device.resends
+        card = self._activate_afresh() if reset else self._activate()
+        if card is None and self.device.resends != resends:
+            # The first try may have activated a card, which then ignored the second.
+            self._polling.doubt()
+            card = self._activate_afresh()
+        return card
 
-    def _activate(self, wait_ms: int) -> dcp.Card | None:
-        if self._fresh_until is None or self._clock.monotonic() > self._fresh_until:
-            for switch in (self.device.rf_off, self.device.rf_on):
-                switch()
-                self._clock.sleep(_FIELD_SETTLE_S)
-            self._fresh_until = self._clock.monotonic() + _IDLE_CYCLE_S
+    def _activate_afresh(self) -> Card | None:
+        if self._reset_field():
+            return self._activate()
+        # The field stays on. A CPU card then ignores activations, and others every second one.
+        last = self._card
+        if last and last.kind in (CardKind.TYPE_A, CardKind.TYPE_B):
+            with suppress(dcp.StatusError):
+                self.device.transmit(dcp.CONTACTLESS, _PROBE, harmless=True)
+                return last
+        return self._activate() or self._activate()
+
+    def _reset_field(self) -> bool:
+        """False on a reader that has no commands for it."""
+        if self._switch_answers is False:
+            return False
         try:
-            card = self.device.activate(wait_ms)
+            self.device.rf_off()
+        except dcp.StatusError:
+            return False
+        except NoReply:
+            if self._switch_answers:
+                raise
+            self.device.version()  # the reader is there, so it ignores what it does not know
+            self._switch_answers = False
+            return False
+        self._switch_answers, self._card = True, None
+        self._clock.sleep(common.FIELD_SETTLE_S)
+        self.device.rf_on()
+        self._clock.sleep(common.FIELD_SETTLE_S)
+        return True
+
+    def _activate(self) -> Card | None:
+        self._card = None
+        try:
+            found = self.device.poll()
         except dcp.StatusError as error:
             if _CARD.get(error.status) is not CardGone:
                 raise
-            card = self._fresh_until = None
-        if card:
-            self._fresh_until = None
-        return card
+            return None
+        if found:
+            kind = _KINDS.get(found.type, CardKind.OTHER)
+            # Some readers call an NTAG type A. A type A card that takes APDUs has an ATS.
+            is_tag = kind is CardKind.TYPE_A and not found.atr
+            self._card = Card(found.uid, CardKind.OTHER if is_tag else kind, found.atr)
+        return self._card
 
     def card_apdu(self, apdu: bytes, *, harmless: bool = False) -> bytes:
         with self._errors(_CARD):
@@ -214,5 +249,5 @@ class DcpReader(Reader):
             with common.translated(statuses, otherwise):
                 yield
         except ReaderError:
-            self._fresh_until = None  # the reader may have restarted, or a card be half active
+            self._polling.doubt()
             raise

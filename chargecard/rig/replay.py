@@ -25,6 +25,8 @@ from chargecard.sim.cable import Cable
 from chargecard.sim.device import Intent, SerialDevice
 from dcp_protocol import commands, frames
 from dcp_protocol.layout import Command
+from dcp_protocol.link import NO_CARD
+from dcp_protocol.statuses import Status
 from dcp_protocol.trace import TraceEvent
 
 _CHORES = (
@@ -51,6 +53,9 @@ _SAM_PROBES = (b"\x00\xa4", b"\x00\xb0\x96")  # SELECT, and reading the terminal
 _GAP_S = 0.1
 _PROMPT_S = 0.005
 _MAX_STRAYS = 100
+_LONGEST_POLL_S = 0.3
+_QUICK_POLL = frames.encode(commands.ACTIVATE.code, bytes(2))
+_NO_CARD = frames.encode(Status.ACTIVATION_FAILED)
 
 
 class _Kind(Enum):
@@ -67,10 +72,15 @@ class _Exchange:
     shape: str
     answers: list[TraceEvent] = field(default_factory=list)
     played: bool = False
+    lasted_s: float = 0.0  # until the next command
 
     @property
     def clean(self) -> bool:
         return [answer.direction for answer in self.answers] == ["rx"]
+
+    @property
+    def found_nothing(self) -> bool:
+        return self.clean and int.from_bytes(self.answers[0].data[3:5]) in NO_CARD
 
 
 def _command(frame: bytes) -> Command | None:
@@ -151,6 +161,7 @@ class Replay(SerialDevice):
         self.strays: list[str] = []
         self._exchanges: list[_Exchange] = []
         self._next = 0
+        self._empty_until = 0.0
         self._echoes: dict[bytes, bytes] = {}
         for line, event in zip(recording.lines, recording.events, strict=True):
             if event.direction == "tx":
@@ -159,6 +170,8 @@ class Replay(SerialDevice):
                 self._exchanges[-1].answers.append(event)
         if not self._exchanges:
             raise UsageError("it holds no command; record for longer")
+        for each, following in pairwise(self._exchanges):
+            each.lasted_s = following.command.at_s - each.command.at_s
         _recover_macs(self._exchanges)
         # For each shape, the latest sound answer so far, or else the first that is to come.
         self._usual = {each.shape: each for each in reversed(self._exchanges) if each.clean}
@@ -197,10 +210,17 @@ class Replay(SerialDevice):
             self.send(self.nak, now)
             return
         kind, shape = _classify(frame)
+        if frame == _QUICK_POLL and now < self._empty_until:
+            self.send(_NO_CARD, now)
+            return
         exchange = self._take(kind, shape, _party(frame))
         if exchange is None and kind is not _Kind.SCRIPT:
             exchange = self._usual.get(shape)
-        if exchange:
+        if exchange and frame == _QUICK_POLL and exchange.found_nothing:
+            # One recorded poll may stand for several, or for a wait in the reader.
+            self._empty_until = now + min(exchange.lasted_s, _LONGEST_POLL_S) - _PROMPT_S
+            self.send(_restored(exchange.answers[0], {}), now)
+        elif exchange:
             self._echoes |= _echoes(exchange.command.data, frame)
             self._answer(exchange, now)
         elif kind is _Kind.CHORE and frame[3] == 0x31 and shape != commands.VERSION.name:

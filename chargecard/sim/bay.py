@@ -8,29 +8,25 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, cast
+from typing import Literal, cast
 
 from chargecard.readers.contract import Card, CardKind, KeyType
-from chargecard.sim.contract import Chip, ContactlessChip, Silent
+from chargecard.sim.contract import Chip, Silent
 from chargecard.sim.mifare import MifareClassic, Refused, ValueMode
 from chargecard.sim.options import Habits
+from chargecard.sim.rf import CardState, HeldCard, RfField
+from chargecard.sim.rf import VirtualCard as VirtualCard
+from chargecard.sim.rf import kind_of as kind_of
 from chargecard.sim.t0 import T0
 
 Target = Literal["card", "sam"]
+# One beep, which tells a driver to take the card; or a red lamp that the host did not ask for.
+Signal = Literal["beep", "searching"]
 OPERATIONS = (
     *("activate", "apdu", "power_on", "authenticate", "read", "write"),
     *("increment", "decrement", "restore", "transfer"),
 )
-
-
-class VirtualCard(Protocol):
-    """Anything that can lie on a reader. One with `process` is a CPU card."""
-
-    uid: bytes
-
-    def reset(self) -> bytes: ...
-
-    def dump(self) -> dict[str, Any]: ...
+_WRONG_LENGTH = b"\x67\x00"
 
 
 class NotActive(Silent):
@@ -70,30 +66,59 @@ class Bay:
         self.lock = threading.RLock()
         self.t0 = t0  # SAMs answer 61xx and 6Cxx
         self.cards: tuple[VirtualCard, ...] = ()  # all that are in the field
-        self.card: VirtualCard | None = None  # the one that the reader last spoke to, or the first
-        self.active = False
-        self.field_on = True
+        self.rf = RfField()
         self.changes = 0  # counts arrivals and removals
+        self.mishaps = 0  # counts the activations that a fault has spoilt
         self.sams: dict[int, Chip] = {}
-        self.green = self.red = False
+        self.green = self._red = False
+        self.searching = False  # the reader has lit the red lamp by itself
+        self.flashes = 0  # of the reader's own LED, at the sight of a card
         self.beeps: deque[tuple[int, int]] = deque(maxlen=100)  # duration_ms, times
         self.display = ""
         self.before: list[Hook] = []
         self.after: list[Hook] = []
         self.on_change: list[Callable[[], None]] = []
+        self.on_signal: list[Callable[[Signal], None]] = []
         # Set by `Faults`: given an operation and the means to run it, returns the answer.
         self.interfere: Callable[[Operation, Callable[[], bytes]], bytes] | None = None
         self._powered: dict[int, T0] = {}
         self._worked_ms = 0
-        self._turns: list[VirtualCard] = []  # the card that has waited longest comes first
+        self._card_t0: T0 | None = None
+
+    @property
+    def card(self) -> VirtualCard | None:
+        """The card that the reader last called, or else the one whose turn it is."""
+        held = self.rf.addressed or next(iter(self.rf.turns), None)
+        return held.card if held else None
+
+    @property
+    def state(self) -> CardState:
+        """That of the card which the reader last called."""
+        return self.rf.addressed.state if self.rf.addressed else CardState.IDLE
+
+    @property
+    def active(self) -> bool:
+        return self.state in (CardState.ACTIVE, CardState.PROTOCOL)
+
+    @property
+    def field_on(self) -> bool:
+        return self.rf.on
+
+    @property
+    def red(self) -> bool:
+        """The lamp as a driver sees it."""
+        return self._red or self.searching
+
+    @red.setter
+    def red(self, on: bool) -> None:
+        self._red = on
 
     # What people do.
 
     def present(self, card: VirtualCard, *others: VirtualCard) -> None:
         """Hold cards up together, in place of any others. They answer the polls in turn."""
         with self.lock:
-            self.deactivate()
-            self._turns = []
+            self.rf.hold(())
             self._change((card, *others))
 
     def add(self, card: VirtualCard) -> None:
@@ -112,11 +137,8 @@ class Bay:
         self.sams[slot] = sam
 
     def _change(self, cards: Sequence[VirtualCard]) -> None:
-        self.cards = tuple(dict.fromkeys(cards))
-        self._turns = [c for c in dict.fromkeys([*self._turns, *cards]) if c in self.cards]
-        if self.card not in self.cards or not self.active:
-            self.deactivate()
-            self.card = next(iter(self._turns), None)
+        self.rf.hold(cards)
+        self.cards = tuple({id(card): card for card in cards}.values())
         self.changes += 1
         self.notify()
 
@@ -133,7 +155,7 @@ class Bay:
         self.set_field(False)
         self._powered.clear()
         self._worked_ms = 0
-        self.green = self.red = False
+        self.green = self.red = self.searching = False
         self.display = ""
 
     def take_time(self) -> float:
@@ -143,34 +165,80 @@ class Bay:
 
     def beep(self, duration_ms: int, times: int = 1) -> None:
         self.beeps.append((duration_ms, times))
+        if times == 1:
+            self._signal("beep")
+
+    def show_search(self) -> None:
+        """Light the red lamp until `searching` is cleared."""
+        self.searching = True
+        self._signal("searching")
+
+    def _signal(self, signal: Signal) -> None:
+        for listener in self.on_signal:
+            listener(signal)
 
     def set_field(self, on: bool) -> None:
-        self.field_on = on
-        if not on:
-            self.deactivate()
+        self.rf.switch(on)
+
+    def request(self, type_b: bool | None = None, *, halted_too: bool = True) -> Card:
+        """Switch the field on, and make a card ready. `atr` is the ATS that RATS will bring."""
+        held = self.rf.request(type_b, halted_too=halted_too)
+        if held is None:
+            raise Silent("no card answers the request")
+
+        def wake() -> bytes:
+            self._card_t0 = T0(bare_9000=True) if self.habits.bare_9000 else None
+            held.state = CardState.READY
+            return held.card.reset()
+
+        ats = self._run(Operation("card", "activate", held.card), wake)
+        return Card(held.card.uid, held.kind, ats)
+
+    def select(self) -> None:
+        """End the anticollision of a ready type A card."""
+        held = self._in_state(CardState.READY)
+        held.state = CardState.ACTIVE
+        if held.last_step_lost and held.kind is not CardKind.TYPE_A:
+            raise Silent("the card's SAK was lost")
+
+    def enter_protocol(self) -> None:
+        """RATS, or ATTRIB for type B."""
+        kind = self.rf.addressed.kind if self.rf.addressed else None
+        held = self._in_state(CardState.READY if kind is CardKind.TYPE_B else CardState.ACTIVE)
+        if kind not in (CardKind.TYPE_A, CardKind.TYPE_B):
+            held.fall_back()
+            raise Silent("this card is no CPU card")
+        held.state = CardState.PROTOCOL
+        if held.last_step_lost:
+            raise Silent("the card's answer was lost")
+
+    def halt(self) -> None:
+        if self.rf.addressed:
+            self.rf.addressed.rest(CardState.HALTED)
 
     def deactivate(self) -> None:
-        if self.active and self.card is not None:
-            self.card.reset()
-        self.active = False
+        """The card hears a command that it does not expect."""
+        if self.rf.addressed:
+            self.rf.addressed.fall_back()
 
-    def activate(self, type_b: bool | None = None) -> Card | None:
-        """Switch the field on and activate the next card afresh. `atr` is a CPU card's ATS."""
-        self.field_on, self.active = True, False
-        for card in self._turns:
-            if type_b in (None, kind_of(card) is CardKind.TYPE_B):
-                break
-        else:
-            return None
-        self._turns.remove(card)
-        self._turns.append(card)
-        self.card = card
+    def poll(self) -> Card | None:
+        """Every step of an activation, of cards in whatever states they are."""
+        self.rf.addressed = None
         try:
-            ats = self._run(Operation("card", "activate", card), card.reset)
+            card = self.request()
+            if card.kind is not CardKind.TYPE_B:
+                self.select()
+            if card.kind in (CardKind.TYPE_A, CardKind.TYPE_B):
+                self.enter_protocol()
         except Silent:
+            self.rf.addressed = None
             return None
-        self.active = self.card is card
-        return Card(card.uid, kind_of(card), ats)
+        return card
+
+    def activate(self) -> Card | None:
+        """Switch the field off and on, and `poll`."""
+        self.set_field(False)
+        return self.poll()
 
     def on_card(
         self,
@@ -178,21 +246,33 @@ class Bay:
         action: Callable[[], bytes | None],
         data: bytes = b"",
         block: int | None = None,
+        *,
+        forgiving: bool = False,
     ) -> bytes:
-        """Run `action` as an operation on the active card: for a family's own kinds of card."""
+        """Run `action` as an operation on the active card: for a family's own kinds of card.
+
+        Unless it is `forgiving`, a storage card falls back once it has refused something.
+        """
         operation = Operation("card", name, self._active_card(), data, block)
         try:
             return self._run(operation, action)
-        except (Silent, Refused):
-            self.deactivate()
+        except Refused:
+            if not forgiving:
+                self.deactivate()
             raise
 
     def card_apdu(self, apdu: bytes) -> bytes:
-        card = self._active_card()
-        if not hasattr(card, "process"):
-            self.deactivate()
-            raise Silent("this card takes no APDU")
-        return self.on_card("apdu", lambda: cast(Chip, card).process(apdu), apdu)
+        self._active_card()
+        card = cast(Chip, self._in_state(CardState.PROTOCOL).card)
+
+        def run(command: bytes) -> bytes:
+            lacks_le = self.habits.needs_le and _is_internal_authenticate_without_le(command)
+            return _WRONG_LENGTH if lacks_le else card.process(command)
+
+        def process(command: bytes) -> bytes:
+            return self.on_card("apdu", lambda: run(command), command)
+
+        return self._card_t0.exchange(apdu, process) if self._card_t0 else process(apdu)
 
     def authenticate(
         self, block: int, key: bytes, key_type: KeyType = "A", uid: bytes | None = None
@@ -236,7 +316,7 @@ class Bay:
         if sam is None:
             raise NotActive(f"SAM slot {slot} is empty")
         atr = self._run(Operation("sam", "power_on", sam, slot=slot), sam.reset)
-        self._powered[slot] = T0()
+        self._powered[slot] = T0(bare_9000=self.habits.bare_9000)
         return atr
 
     def sam_power_off(self, slot: int) -> None:
@@ -251,12 +331,20 @@ class Bay:
             operation = Operation("sam", "apdu", sam, command, slot=slot)
             return self._run(operation, lambda: sam.process(command))
 
-        return self._powered[slot].exchange(apdu, process) if self.t0 else process(apdu)
+        shows_t0 = self.t0 or self.habits.bare_9000
+        return self._powered[slot].exchange(apdu, process) if shows_t0 else process(apdu)
+
+    def _in_state(self, state: CardState) -> HeldCard:
+        held = self.rf.addressed
+        if held is None or held.state is not state:
+            self.deactivate()
+            raise Silent("no card is in the state for this command")
+        return held
 
     def _active_card(self) -> VirtualCard:
-        if self.card is None or not self.active:
+        if self.rf.addressed is None or not self.active:
             raise NotActive("no card is activated")
-        return self.card
+        return self.rf.addressed.card
 
     def _mifare(self) -> MifareClassic:
         card = self._active_card()
@@ -268,7 +356,8 @@ class Bay:
     def _run(self, operation: Operation, action: Callable[[], bytes | None]) -> bytes:
         def run() -> bytes:
             # A hook or a fault may just have taken the card away.
-            if operation.target == "card" and operation.chip is not self.card:
+            held = self.rf.addressed
+            if operation.target == "card" and (held is None or held.card is not operation.chip):
                 raise Silent("the card has left")
             self._worked_ms += self._duration_ms(operation)
             operation.answer = action() or b""
@@ -286,10 +375,5 @@ class Bay:
         return 0 if operation.name in ("activate", "power_on") else self.habits.mifare_ms
 
 
-def kind_of(card: VirtualCard) -> CardKind:
-    if isinstance(card, MifareClassic):
-        return CardKind.MIFARE
-    # isinstance on a protocol is far slower than this.
-    if not hasattr(card, "process"):
-        return CardKind.OTHER
-    return CardKind.TYPE_B if cast(ContactlessChip, card).type_b else CardKind.TYPE_A
+def _is_internal_authenticate_without_le(apdu: bytes) -> bool:
+    return apdu.startswith(b"\x00\x88") and len(apdu) > 5 and len(apdu) == 5 + apdu[4]

@@ -190,6 +190,7 @@ class Control:
                 "green": bay.green,
                 "red": bay.red,
                 "beeps": [{"duration_ms": ms, "times": times} for ms, times in bay.beeps],
+                "flashes": bay.flashes,
                 "display": bay.display,
             }
 

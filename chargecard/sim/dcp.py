@@ -1,7 +1,7 @@
 """An emulated ZLG600A-DCP, and other makers' State Grid readers that share its frame."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from chargecard.errors import UsageError
@@ -54,6 +54,9 @@ class DcpOptions:
     alternate_polls: bool = False
     needs_rf_on: bool = False
     needs_read: bool = True
+    rf_switch: bool = True
+    resets_field: bool = False
+    tags_as_type_a: bool = False
 
 
 class _Failed(Exception):
@@ -63,6 +66,10 @@ class _Failed(Exception):
 
 def create(bay: Bay, options: Mapping[str, object]) -> "DcpDevice":
     settings = read_options(DcpOptions, options)
+    if settings.dialect == "c2" and "needs_read" not in options:
+        settings = replace(settings, needs_read=False)
+    if settings.needs_rf_on and not settings.rf_switch:
+        raise UsageError("option needs_rf_on: nothing could switch the field on; allow rf_switch")
     for name in ("no_card_status", "not_active_status", "mifare_status"):
         if getattr(settings, name) > 0xFFFF:
             raise UsageError(f"option {name}: a status has two bytes, as in 0x3005")
@@ -80,12 +87,13 @@ class DcpDevice(SerialDevice):
         self._open_sector: int | None = None  # until a block of it has been read
         self._handlers: dict[Command, Callable[..., bytes | None]] = {
             commands.VERSION: self._version,
-            commands.RF_ON: lambda: bay.set_field(True),
-            commands.RF_OFF: lambda: bay.set_field(False),
             commands.POWER_ON: self._power_on,
             commands.POWER_OFF: lambda slot: bay.sam_power_off(_sam_slot(slot)),
             commands.TRANSMIT: self._apdu,
         }
+        if options.rf_switch:
+            self._handlers[commands.RF_ON] = lambda: bay.set_field(True)
+            self._handlers[commands.RF_OFF] = lambda: bay.set_field(False)
         if options.buzzer:
             self._handlers[commands.BEEP] = bay.beep
         if options.leds:
@@ -120,6 +128,7 @@ class DcpDevice(SerialDevice):
         frame = frames.parse(data)
         if frame is not None:
             self.cancel_wait()
+            self.bay.searching = False
             self._execute(frame, now)
             return
         fault = "BCC is wrong" if data[-1] == frames.ETX else "length does not end at an ETX"
@@ -186,6 +195,7 @@ class DcpDevice(SerialDevice):
         self._reply(status, now, info or b"")
 
     def _reply(self, status: int, now: float, info: bytes = b"", baud: int | None = None) -> None:
+        self.bay.searching = False
         at = now + self._options.latency_ms / 1000 + self.bay.take_time()
         self.send(frames.Frame(status, info).encode(), at, then_baud=baud)
 
@@ -236,6 +246,8 @@ class DcpDevice(SerialDevice):
         if wait_ms and options.waits:
             timeout_s = None if wait_ms == commands.WAIT_FOR_EVER else wait_ms / 1000
             self.wait_for_card(self._poll, now, timeout_s, give_up)
+            if options.leds and not self.busy:
+                self.bay.show_search()
         elif not self._poll(now):
             give_up(now)
 
@@ -244,14 +256,16 @@ class DcpDevice(SerialDevice):
         self._open_sector = None
         if options.needs_rf_on and not bay.field_on:
             return False
-        if options.alternate_polls and bay.active and not hasattr(bay.card, "process"):
-            # An active card takes the request for a mistake, and only falls idle.
-            bay.deactivate()
-            return False
-        card = bay.activate()
+        if not options.alternate_polls:
+            # The reader asks twice, since an active card only falls idle at the first request.
+            for held in bay.rf.turns:
+                held.fall_back()
+        card = bay.activate() if options.resets_field else bay.poll()
         if card is None:
             return False
         card_type = _CARD_TYPES.get(card.kind, CardType.MIFARE)
+        if card.kind is CardKind.OTHER and options.tags_as_type_a:
+            card_type = CardType.TYPE_A
         short = options.short_mifare_reply and card_type == CardType.MIFARE
         info = commands.ACTIVATE.reply.pack(
             card_type=card_type, uid=card.uid, atr=None if short else card.atr

@@ -10,6 +10,7 @@ from chargecard.sim.bay import Bay, Target
 
 _MAX_BUFFERED = 70_000
 _MAX_QUEUED = 1000
+_RETRY_S = 0.02  # a reader that waits repeats its request
 
 Complaint = Literal["bad_frame", "gap"]
 
@@ -28,7 +29,9 @@ class _Wait:
     attempt: Callable[[float], bool]
     deadline: float | None
     give_up: Callable[[float], None]
-    changes_seen: int
+    changes_seen: int = 0
+    retries: int = 0
+    retry_at: float | None = None
 
 
 class SerialDevice(ABC):
@@ -85,13 +88,21 @@ class SerialDevice(ABC):
     ) -> None:
         """Call `attempt(now)` now and whenever a card comes or goes, until it returns True.
 
+        It is also called again soon after a card has missed a step of its activation.
         After `timeout_s` (None is for ever) call `give_up(now)`. Replaces any earlier wait.
         """
         self._wait = None
-        changes = self.bay.changes
-        if not attempt(now):
-            deadline = None if timeout_s is None else now + timeout_s
-            self._wait = _Wait(attempt, deadline, give_up, changes)
+        wait = _Wait(attempt, None if timeout_s is None else now + timeout_s, give_up)
+        if not self._attempt(wait, now):
+            self._wait = wait
+
+    def _attempt(self, wait: _Wait, now: float) -> bool:
+        wait.changes_seen, mishaps = self.bay.changes, self.bay.mishaps
+        done = wait.attempt(now)
+        # Twice, since a card that was left active only falls idle at the next request.
+        wait.retries = 2 if mishaps != self.bay.mishaps else wait.retries - 1
+        wait.retry_at = now + _RETRY_S if wait.retries > 0 else None
+        return done
 
     def cancel_wait(self) -> None:
         self._wait = None
@@ -120,8 +131,7 @@ class SerialDevice(ABC):
         if wait := self._wait:
             if wait.changes_seen != self.bay.changes:
                 times.append(self._now)
-            elif wait.deadline is not None:
-                times.append(wait.deadline)
+            times += [at for at in (wait.deadline, wait.retry_at) if at is not None]
         return min(times) if times else None
 
     def restart(self) -> None:
@@ -142,10 +152,9 @@ class SerialDevice(ABC):
         if wait is None:
             return
         # Either callback may begin another wait.
-        if wait.changes_seen != self.bay.changes:
-            wait.changes_seen = self.bay.changes
+        if wait.changes_seen != self.bay.changes or (wait.retry_at and now >= wait.retry_at):
             self._wait = None
-            if wait.attempt(now):
+            if self._attempt(wait, now):
                 return
             self._wait = self._wait or wait
         if self._wait is wait and wait.deadline is not None and now >= wait.deadline:

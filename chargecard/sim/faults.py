@@ -44,6 +44,8 @@ class FaultKind(StrEnum):
     WRONG_MAC = "wrong_mac"
     NO_STATUS_WORD = "no_status_word"
     SAM_LOSES_LOCK = "sam_loses_lock"
+    HALF_ACTIVATION = "half_activation"
+    ANSWER_LOST = "answer_lost"
 
     @classmethod
     def named(cls, name: str) -> "FaultKind":
@@ -212,8 +214,10 @@ class Faults:
 
     def _applies(self, fault: Fault, operation: Operation) -> bool:
         match fault.kind:
-            case FaultKind.MISSED_POLL:
+            case FaultKind.MISSED_POLL | FaultKind.HALF_ACTIVATION:
                 return operation.name == "activate"
+            case FaultKind.ANSWER_LOST:
+                return operation.target == "card" and operation.name != "activate"
             case FaultKind.TORN_WRITE:
                 chip, block = operation.chip, operation.block
                 return (
@@ -237,9 +241,16 @@ class Faults:
         if fault.kind == FaultKind.TORN_WRITE:
             self._tear(fault, operation, run)
         self.fired[fault.kind] += 1
+        self._bay.mishaps += fault.kind in (FaultKind.MISSED_POLL, FaultKind.HALF_ACTIVATION)
         match fault.kind:
             case FaultKind.MISSED_POLL | FaultKind.TORN_WRITE:
                 raise Silent("the card did not answer")
+            case FaultKind.HALF_ACTIVATION:
+                if held := self._bay.rf.addressed:
+                    held.last_step_lost = True
+            case FaultKind.ANSWER_LOST:
+                run()
+                raise Silent("the card's answer was lost")
             case FaultKind.NO_STATUS_WORD:
                 run()
                 return b""

@@ -20,6 +20,8 @@ class Habits:
     card_ms: int = 0  # for each APDU
     sam_ms: int = 0
     mifare_ms: int = 0  # for each authentication, read or write
+    bare_9000: bool = False  # cards and SAMs keep a case 4 answer for GET RESPONSE, and say 9000
+    needs_le: bool = False  # cards refuse INTERNAL AUTHENTICATE without Le
     adapter_ms: int = 0  # how long a USB adapter keeps what it has received
     echo: bool = False
     line_baud: int = 0  # a serial server's, which the host cannot change

@@ -26,6 +26,7 @@ from chargecard.sim.purse_chip import (
 from chargecard.sim.purse_memory import GMAC_TRIES, LOG_RECORDS, PIN_TRIES, GreyRecord, PurseMemory
 
 _ATS = bytes.fromhex("0B 78 80 70 02") + b"CCSIM1"
+_MF_NAME = b"1PAY.SYS.DDF01"
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,10 +103,10 @@ class VirtualPurse:
 
     def _select(self, command: Command) -> bytes:
         name = self._profile.application
-        require(selects(command, name) or selects(command, b"\x3f\x00"), 0x6A82)
+        require(any(selects(command, each) for each in (name, b"\x3f\x00", _MF_NAME)), 0x6A82)
         self.reset()
         if command.data != name:
-            return encode_tlv(0x6F, encode_tlv(0x84, b"1PAY.SYS.DDF01"))
+            return encode_tlv(0x6F, encode_tlv(0x84, _MF_NAME))
         require(self.memory.gmac_tries, 0x9303)
         self._selected = True
         fci = encode_tlv(0x84, name)

@@ -49,7 +49,8 @@ def split(command: Command, *sizes: int) -> list[bytes]:
 
 
 def selects(command: Command, name: bytes) -> bool:
-    return command.data == name and command.p1 == (0x00 if len(name) == 2 else 0x04)
+    """By name, which is what a file's FCI announces, or by a file ID of two bytes."""
+    return command.data == name and (command.p1 == 0x04 or (command.p1 == 0 and len(name) == 2))
 
 
 def read_binary(command: Command, files: Mapping[int, bytes]) -> bytes:

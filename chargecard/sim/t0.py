@@ -6,9 +6,13 @@ _GET_RESPONSE = b"\xc0\x00\x00"
 
 
 class T0:
-    """Data cannot flow both ways in one command, and Le must be exact."""
+    """Data cannot flow both ways in one command, and Le must be exact.
 
-    def __init__(self) -> None:
+    With `bare_9000` the card says 9000 where others announce their answer with 61xx.
+    """
+
+    def __init__(self, *, bare_9000: bool = False) -> None:
+        self._bare_9000 = bare_9000
         self._held = b""
 
     def exchange(self, apdu: bytes, process: Callable[[bytes], bytes]) -> bytes:
@@ -22,7 +26,7 @@ class T0:
         if len(apdu) == 5:
             return answer if length == (apdu[4] or 256) else bytes([0x6C, length & 0xFF])
         self._held = answer
-        return bytes([0x61, length & 0xFF])
+        return b"\x90\x00" if self._bare_9000 else bytes([0x61, length & 0xFF])
 
     def _fetch(self, held: bytes, wanted: int) -> bytes:
         length = len(held) - 2

@@ -21,10 +21,11 @@ def connect(*steps, **settings):
     return line, open_reader(ReaderConfig("line", **settings), wiring)
 
 
-def test_an_empty_field_costs_one_exchange_a_poll():
-    line, reader = connect(IN_STEP, *CYCLE, *[(frame("3224 00C8"), 0.2, frame("3006"))] * 3)
-    assert [reader.find_card(200) for _ in range(3)] == [None] * 3
-    assert not line.steps
+def test_an_empty_field_is_polled_with_no_wait_and_cycled_at_times():
+    empty = [(POLL, frame("3005"))]
+    line, reader = connect(IN_STEP, *CYCLE, *empty * 4, *CYCLE, *empty, options={"poll_ms": 100})
+    assert reader.find_card(400) is None
+    assert (line.steps, line.now) == ([], pytest.approx(0.41, abs=0.01))
 
 
 def test_the_field_is_cycled_so_that_a_resting_card_is_found_every_time():
@@ -45,12 +46,24 @@ def test_a_card_whose_activation_reply_was_damaged_is_still_found():
     assert reader.find_card() == CARD
 
 
-def test_the_wait_is_kept_for_a_reader_that_says_no_card_at_once():
-    line, reader = connect(
-        IN_STEP, *CYCLE, (frame("3224 012C"), frame("3005")), (frame("3224 00BC"), MIFARE)
-    )
+def test_a_wait_ends_at_the_poll_that_finds_a_card():
+    line, reader = connect(IN_STEP, *CYCLE, (POLL, frame("3005")), (POLL, MIFARE))
     assert reader.find_card(300) == CARD
-    assert line.now == pytest.approx(0.112)
+    assert line.now < 0.05
+
+
+def test_field_case_44_a_reader_that_refuses_to_switch_its_field():
+    refused, purse = (frame("3191"), frame("00F4")), frame("0000 0A 04 47AD0E5F 02 0200")
+    still_there = (frame("3226 FF 00A40000023F00"), frame("0000 6A82"))
+    line, reader = connect(IN_STEP, refused, (POLL, purse), refused, still_there)
+    assert [reader.find_card().kind for _ in range(2)] == [CardKind.TYPE_A] * 2
+    assert not line.steps
+
+
+@pytest.mark.parametrize("end", ["", "00"])
+def test_field_case_44_a_type_a_card_with_no_ats_is_good_for_its_uid(end):
+    _, reader = connect(IN_STEP, *CYCLE, (POLL, frame(f"0000 0A 07 04112233445566 {end}")))
+    assert reader.find_card() == Card(bytes.fromhex("04112233445566"), CardKind.OTHER)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +99,7 @@ def test_a_slot_that_the_reader_lacks_sends_nothing():
 
 
 def test_persistent_silence_is_offline():
-    _, reader = connect(IN_STEP, *[(frame("3191"),)] * 4)
+    _, reader = connect(IN_STEP, *[(frame("3191"),)] * 4, *[(QUERY,)] * 4)
     with pytest.raises(contract.ReaderOffline):
         reader.find_card()
 

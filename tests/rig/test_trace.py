@@ -110,7 +110,7 @@ def test_a_full_file_is_set_aside_and_the_next_replays_alone(tmp_path):
     shutil.rmtree(tmp_path / "recorded")
     path.write_text(HEADER + "# filler\n" * session_bytes)
     most = path.stat().st_size + 2000
-    record(path, idle_s=30, max_bytes=most)
+    record(path, idle_s=5, max_bytes=most)
     assert "older file" in path.read_text()
     assert (tmp_path / "t.trace.1").stat().st_size <= most
     assert replay(path, tmp_path).debited == 5

@@ -8,10 +8,11 @@ from chargecard.cards.errors import CardError
 from chargecard.cards.mifare import SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
 from chargecard.readers.contract import OutcomeUnknown, ReaderError
+from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import TEST_KEYS, make_sam
 from chargecard.sim.control import Control
 from chargecard.sim.faults import LINE_FAULTS
-from chargecard.sim.mifare import MifareClassic
+from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
 from tests.sim.sessions import WHEN, lock
 from tests.sim.test_dcp import AUTHENTICATE, UID, VERSION, Wire
 
@@ -128,3 +129,49 @@ def test_our_host_gives_no_offence_whichever_exchange_a_fault_strikes(kind, time
             lock(wire.bench.open()).debit(100)
         wire.clock.sleep(10)
         assert offences(control).keys() <= {"card_left_locked"}, exchange
+
+
+def test_a_wait_in_the_reader_lights_the_red_lamp(wire, control):
+    lamp = []
+    wire.clock.call_later(0.1, lambda: lamp.append(control.report()["red"]))
+    assert wire.ask("3224 0000") and not offences(control)
+    assert wire.ask("3224 00C8") and wire.ask("3224 00C8")
+    assert (lamp, wire.bay.red, offences(control)) == ([True], False, {"red_while_idle": 1})
+
+
+@pytest.mark.parametrize(("off_after_s", "found"), [(5, {}), (60, {"red_while_idle": 1})])
+def test_a_red_lamp_that_is_left_on(wire, control, off_after_s, found):
+    with wire.bench.open() as reader:
+        reader.set_lights(green=False, red=True)
+        reader.find_card(off_after_s * 1000)
+        reader.set_lights(green=False, red=False)
+        reader.find_card(40_000)
+    assert offences(control) == found
+
+
+@pytest.mark.parametrize("driver", ["dcp", "zsn603", "pcsc"])
+@pytest.mark.parametrize(
+    ("steps", "early"), [("1w", True), ("w1", False), ("w1w", False), ("3w", False)]
+)
+def test_one_beep_before_the_card_is_changed(driver, steps, early):
+    bench = Bench(driver)
+    control = Control(bench, bench.clock)
+    with bench.open() as reader:
+        control.present("m1-blank")
+        reader.find_card()
+        reader.authenticate(4, FACTORY_KEY)
+        for step in steps:
+            reader.write_block(4, bytes(16)) if step == "w" else reader.beep(100, int(step))
+    assert offences(control) == ({"early_beep": 1} if early else {})
+
+
+def test_a_reader_s_own_beep_counts_against_the_host_that_left_it_on():
+    bench = Bench("pcsc", sams={1: make_sam()}, reader_options={"keep_settings": True})
+    control = Control(bench, bench.clock)
+    with bench.open() as reader:
+        reader.sam_power_on(1)
+        control.present("m1-blank")
+        reader.find_card()
+        reader.authenticate(4, FACTORY_KEY)
+        reader.write_block(4, bytes(16))
+    assert offences(control) == {"early_beep": 1}

@@ -231,7 +231,7 @@ def test_a_resting_card_is_found_though_the_reply_to_its_activation_is_lost(kind
     assert reader.find_card() and bench.faults.fired[kind] == 1
 
 
-@pytest.mark.parametrize(("type_b", "exchanges"), [(True, 4), (False, 1)])
+@pytest.mark.parametrize(("type_b", "exchanges"), [(True, 5), (False, 2)])
 def test_what_an_idle_poll_costs(type_b, exchanges):
     bench = Bench("zsn603", reader_options={"type_b": type_b})
     reader = bench.open()

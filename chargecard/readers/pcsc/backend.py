@@ -20,6 +20,10 @@ class PcscError(Exception):
 class Connection(Protocol):
     """Exclusive use of the card in one PC/SC reader. It ends when that card leaves."""
 
+    @property
+    def t0(self) -> bool:
+        """Whether the protocol in use is T=0."""
+
     def reset(self) -> bytes:
         """Take the card's power away, give it back, and return the ATR."""
 

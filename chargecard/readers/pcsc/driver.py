@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from typing import cast
 
 from chargecard.errors import UsageError
-from chargecard.readers.common import check_sam_slot, check_settings, translated
+from chargecard.readers.common import check_sam_slot, check_settings, option, translated
 from chargecard.readers.contract import (
     AuthenticationFailed,
     Capability,
@@ -30,7 +30,7 @@ from chargecard.readers.pcsc.controller import Controller
 from chargecard.readers.pcsc.exchange import Channel, CommandFailed
 from chargecard.readers.pcsc.sams import SeparateSams, SwitchedSams
 from chargecard.readers.pcsc.storage import StorageCard
-from chargecard.readers.pcsc.values import Buzzer, Draw, Font, Led, Status
+from chargecard.readers.pcsc.values import Buzzer, Draw, Font, Led, Signals, Status
 from dcp_protocol.recorder import Recorder
 
 # The port of the emulator in this process, which needs no pyscard.
@@ -46,7 +46,8 @@ _LONGEST_BEEP_MS, _MOST_BEEPS = 25_500, 255
 
 
 def check(config: ReaderConfig) -> None:
-    check_settings(config, ("sam_readers", "control_reader"), ())
+    check_settings(config, ("sam_readers", "control_reader", "keep_settings"), ())
+    _keeps_settings(config)
     sams = config.options.get("sam_readers", [])
     if not (
         isinstance(sams, list | tuple)
@@ -62,6 +63,10 @@ def check(config: ReaderConfig) -> None:
         raise UsageError("reader.control_reader: use the device controller's name, or part of it")
     if not config.port.startswith(EMULATED_PORT) and find_spec("smartcard") is None:
         raise UsageError(_NO_PYSCARD)
+
+
+def _keeps_settings(config: ReaderConfig) -> bool:
+    return option(config, "keep_settings", False, (True, False))
 
 
 def _is_name(value: object) -> bool:
@@ -85,7 +90,7 @@ def connect(config: ReaderConfig, wiring: Wiring) -> "PcscReader":
         sams = cast(list[str] | None, config.options.get("sam_readers"))
         control = cast(str | None, config.options.get("control_reader"))
         channels = names.choose(_list(backend), config.port, sams, control)
-        return PcscReader(backend, channels, wiring)
+        return PcscReader(backend, channels, wiring, keep_settings=_keeps_settings(config))
     except BaseException:
         backend.close()
         raise
@@ -101,7 +106,14 @@ def _list(backend: Backend) -> list[str]:
 class PcscReader(Reader):
     """`storage` and `controller` hold the typed commands. Nothing is ever sent twice."""
 
-    def __init__(self, backend: Backend, channels: names.Channels, wiring: Wiring) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        channels: names.Channels,
+        wiring: Wiring,
+        *,
+        keep_settings: bool = False,
+    ) -> None:
         recorder = Recorder(wiring.clock.monotonic, wiring.trace)
 
         def channel(name: str, absent: type[ReaderError], lost: type[ReaderError]) -> Channel:
@@ -127,6 +139,8 @@ class PcscReader(Reader):
         self._font: Font | None = None
         try:
             self.capabilities = self._claim()
+            if self._control and not keep_settings:
+                self._stop_own_signals()
         except ReaderError as error:
             self.close()
             raise ReaderOffline(str(error)) from error
@@ -144,6 +158,12 @@ class PcscReader(Reader):
         if self.sam_slots:
             found.add(Capability.SAM)
         return frozenset(found)
+
+    def _stop_own_signals(self) -> None:
+        """A Jinmuyu beeps on finding a card, and one beep tells the driver to take it away."""
+        with suppress(Unsupported, CommandFailed):  # firmware from before 2018
+            if self.controller.card_signals():
+                self.controller.set_card_signals(Signals.NONE)
 
     def _to_device(self, apdu: bytes) -> bytes:
         """Models without a device controller take some of its commands on the other channels."""

@@ -66,6 +66,11 @@ class Channel:
     def connected(self) -> bool:
         return self._connection is not None
 
+    @property
+    def t0(self) -> bool:
+        # A backend of the caller's own may not say.
+        return bool(getattr(self._connection, "t0", False))
+
     def connect(self) -> Connection:
         with self._failures():
             self._connection = self._connection or self._backend.connect(self.name)

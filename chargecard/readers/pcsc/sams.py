@@ -47,7 +47,8 @@ class SeparateSams:
 
     def transmit(self, slot: int, apdu: bytes) -> bytes:
         _check_powered(slot, self._powered)
-        return self._channels[slot].transmit(apdu)
+        channel = self._channels[slot]
+        return channel.transmit(_for_t0(apdu) if channel.t0 else apdu)
 
     def close(self) -> None:
         for slot, channel in self._channels.items():
@@ -97,6 +98,11 @@ class SwitchedSams:
 
     def close(self) -> None:
         """The reader keeps them powered."""
+
+
+def _for_t0(apdu: bytes) -> bytes:
+    """T=0 has no place for Le after data, and some readers refuse it. The SAM answers 61xx."""
+    return apdu[:-1] if len(apdu) > 6 and len(apdu) == 6 + apdu[4] else apdu
 
 
 def _check_powered(slot: int, powered: set[int]) -> None:

@@ -39,6 +39,10 @@ class SystemConnection:
         self._handle = handle
         self._protocol = protocol
 
+    @property
+    def t0(self) -> bool:
+        return bool(self._protocol == scard.SCARD_PROTOCOL_T0)
+
     def reset(self) -> bytes:
         result, protocol = scard.SCardReconnect(
             self._handle, scard.SCARD_SHARE_EXCLUSIVE, _PROTOCOLS, scard.SCARD_UNPOWER_CARD
@@ -53,9 +57,7 @@ class SystemConnection:
         # SCardTransmit reports a card that left in mid-command and one that had left before with
         # the same codes. Only asking first can show that nothing was sent.
         _check(scard.SCardStatus(self._handle)[0])
-        pci = (
-            scard.SCARD_PCI_T0 if self._protocol == scard.SCARD_PROTOCOL_T0 else scard.SCARD_PCI_T1
-        )
+        pci = scard.SCARD_PCI_T0 if self.t0 else scard.SCARD_PCI_T1
         result, answer = scard.SCardTransmit(self._handle, pci, list(apdu))
         _check(result, Cause.LOST if _CAUSES.get(result) is Cause.NO_CARD else None)
         return bytes(answer)

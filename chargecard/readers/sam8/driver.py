@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle
+from itertools import count
 
 from chargecard.clock import Clock
 from chargecard.errors import UsageError
@@ -29,11 +29,23 @@ from dcp_protocol import errors
 from dcp_protocol.mifare import sector_and_block, sector_size
 from dcp_protocol.port import Port
 
-_OPTIONS = ("frame", "checksum", "channel", "type_b", "shanghai_keys", "sam_baud")
+_OPTIONS = (
+    "frame",
+    "checksum",
+    "channel",
+    "type_b",
+    "shanghai_keys",
+    "sam_baud",
+    "reply_timeout_ms",
+)
 _CHECKSUMS = {checksum.name.lower(): checksum for checksum in Checksum}
 _ACTIVATION_TRIES = 4
-_POLL_PAUSE_S = 0.01
 _TYPE_B_EVERY = 4
+_CALLS_FOR_LAST_TYPE = 2
+
+
+class _NoAts(Exception):
+    """The card has left, or its answer was lost."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +54,7 @@ class _Settings:
     channel: int
     modulations: tuple[v.Modulation, ...]
     sam_bauds: tuple[int, ...]
+    reply_timeout_s: float
 
 
 def _settings(config: ReaderConfig) -> _Settings:
@@ -61,6 +74,7 @@ def _settings(config: ReaderConfig) -> _Settings:
         tuple(modulations),
         # ISO 7816 starts at 9600 baud, but many Chinese SAMs start at 38400.
         (sam_baud,) if "sam_baud" in config.options else (9600, 38400),
+        common.reply_timeout_s(config),
     )
 
 
@@ -76,7 +90,7 @@ def connect(config: ReaderConfig, wiring: Wiring) -> Reader:
         try:
             module = _reach(port, wanted, settings, wiring)
         except errors.LinkError:
-            if wanted == v.DEFAULT_BAUD:
+            if wanted == v.DEFAULT_BAUD or common.rate_is_fixed(config):
                 raise
             module = _reach(port, v.DEFAULT_BAUD, settings, wiring)  # where every restart leaves it
             module.set_baud(wanted)
@@ -85,7 +99,14 @@ def connect(config: ReaderConfig, wiring: Wiring) -> Reader:
 
 def _reach(port: Port, baud: int, settings: _Settings, wiring: Wiring) -> Sam8:
     port.set_baud(baud)
-    module = Sam8(port, baud=baud, framing=settings.framing, clock=wiring.clock, trace=wiring.trace)
+    module = Sam8(
+        port,
+        baud=baud,
+        framing=settings.framing,
+        clock=wiring.clock,
+        trace=wiring.trace,
+        reply_timeout_s=settings.reply_timeout_s,
+    )
     module.status()
     return module
 
@@ -104,10 +125,15 @@ class Sam8Reader(Reader):
         self._modulations = list(settings.modulations)  # that of the last card first
         self._seen_type_b = False
         self._calls = 0
-        self._may_be_selected = True
+        self._misses = 0  # calls since the last card
+        self._next_turn = 0  # a place in `_modulations`
         self._loaded_key: bytes | None = None
         self._opened: tuple[int, v.KeyRef] | None = None
         self._switched_off: set[int] = set()
+
+    @property
+    def echoing(self) -> bool:
+        return self.device.echoing
 
     def version(self) -> str:
         with translated():
@@ -118,45 +144,58 @@ class Sam8Reader(Reader):
         deadline = self._clock.monotonic() + wait_ms / 1000
         # A restart of the reader empties the key area, and shows as a lost card.
         self._loaded_key = self._opened = None
-        # An empty search takes 0.28 s, so type B gets one only where it is due or time is left.
         self._calls += 1
-        due = len(self._modulations) if self._seen_type_b or self._calls % _TYPE_B_EVERY == 0 else 1
+        first, due = self._searches_due(wait_ms)
         with translated():
-            for searches, modulation in enumerate(cycle(self._modulations), start=1):
+            for turn in count(first):
+                modulation = self._modulations[turn % len(self._modulations)]
                 if card := self._activate(modulation):
                     self._seen_type_b |= card.kind is CardKind.TYPE_B
                     self._modulations.remove(modulation)
                     self._modulations.insert(0, modulation)
+                    self._misses = 0
                     return card
-                left_s = deadline - self._clock.monotonic()
-                if left_s <= 0 and searches >= due:
+                if self._clock.monotonic() >= deadline and turn + 1 - first >= due:
+                    self._next_turn = (turn + 1) % len(self._modulations)
                     break
-                self._clock.sleep(min(max(left_s, 0), _POLL_PAUSE_S))
+        self._misses += 1
         return None
 
+    def _searches_due(self, wait_ms: int) -> tuple[int, int]:
+        """Which type to search for first, and how many searches to make at least.
+
+        An empty search takes 0.28 s, and is for one type. Calls that wait take the types in
+        turn, but not while a card may only have been missed.
+        """
+        if wait_ms:
+            return self._next_turn if self._misses >= _CALLS_FOR_LAST_TYPE else 0, 1
+        both = self._seen_type_b or self._calls % _TYPE_B_EVERY == 0
+        return 0, len(self._modulations) if both else 1
+
     def _activate(self, modulation: v.Modulation) -> Card | None:
+        """A card that is found and gives no ATS is tried again at once."""
         for _ in range(_ACTIVATION_TRIES - 1):
-            with suppress(errors.OutcomeUnknown):
+            with suppress(errors.OutcomeUnknown, _NoAts):
                 return self._activate_once(modulation)
-        return self._activate_once(modulation)
+        with suppress(_NoAts):
+            return self._activate_once(modulation)
+        return None
 
     def _activate_once(self, modulation: v.Modulation) -> Card | None:
-        if self._may_be_selected:
-            self.channel.rf_off()
-        # Set each time: a restart brings back the 5 s after which the field goes off, and two
-        # searches need another command between them anyway.
+        # Even after a miss, a card may be half activated and ignore the search.
+        self.channel.rf_off()
+        self._clock.sleep(common.FIELD_SETTLE_S)
+        # Set each time: a restart brings back the 5 s after which the field goes off.
         self.channel.set_modulation(modulation, auto_sleep_ms=None)
-        self._may_be_selected = True
         tag = self.channel.search()
         if tag is None:
-            self._may_be_selected = False
             return None
         if not tag.takes_apdus:
             return Card(tag.uid, common.storage_kind(tag.sak))
         try:
             ats = self.channel.cpu_init().ats
-        except errors.StatusError:
-            return None  # it has left
+        except errors.StatusError as error:
+            raise _NoAts from error
         type_b = modulation is v.Modulation.TYPE_B
         return Card(tag.uid, CardKind.TYPE_B if type_b else CardKind.TYPE_A, ats)
 

@@ -21,6 +21,7 @@ from typing import Any
 from chargecard.clock import Clock
 from chargecard.readers.sam8 import commands as c
 from chargecard.readers.sam8 import frames
+from chargecard.readers.sam8.echo import Echo
 from chargecard.readers.sam8.frames import Basic, Compact, Control, Damaged, Frame, Framing, Packet
 from chargecard.readers.sam8.values import MAX_APDU, SearchMode
 from dcp_protocol.errors import (
@@ -38,7 +39,6 @@ from dcp_protocol.secrets import ApduHistory
 from dcp_protocol.trace import Trace
 
 _TRIES = 4
-_REPLY_TIMEOUT_S = 1.0
 _BUSY_LIMIT_S = 10.0
 _QUIET_S = 0.05
 _MAX_DRAIN_READS = 64
@@ -70,7 +70,9 @@ class Link:
         *,
         enquiry: bool = False,
         trace: Trace | None = None,
+        timeout_s: float = 1.0,
     ) -> None:
+        self._timeout_s = timeout_s
         self._port, self._baud, self._clock = port, baud, clock
         self.framing = framing
         self._compact = isinstance(framing, Compact)
@@ -80,6 +82,7 @@ class Link:
         self._recorder = Recorder(clock.monotonic, trace)
         self._apdus = ApduHistory()
         self._buffer = bytearray()
+        self.echo = Echo()
         self._greeted = False
         self._lost = False
         self._owed: set[int] = set()
@@ -133,7 +136,7 @@ class Link:
         self._need_basic("ENQ")
         self._drain()
         self._signal(Control.ENQ)
-        deadline = self._clock.monotonic() + _REPLY_TIMEOUT_S
+        deadline = self._clock.monotonic() + self._timeout_s
         while self._clock.monotonic() < deadline:
             for packet, raw in self._read(deadline):
                 self._aside(packet, raw)
@@ -150,7 +153,7 @@ class Link:
         for _ in range(_TRIES):
             self._send(c.SEARCH, frame)
             self.search = SearchMode(values["mode"])
-            deadline = self._clock.monotonic() + _REPLY_TIMEOUT_S
+            deadline = self._clock.monotonic() + self._timeout_s
             while self._clock.monotonic() < deadline:
                 for packet, raw in self._read(deadline):
                     self._aside(packet, raw)
@@ -264,6 +267,7 @@ class Link:
         secret = command.request.secret_offsets(frame.data)
         self._recorder.sent(*frames.conceal(frame, secret), secret_reply=secret_reply)
         wire = frames.encode(frame)
+        self.echo.expect(wire, unlike_reply=command in (c.STATUS, c.SIGNATURE))
         self._port.write(wire)
         return len(wire)
 
@@ -271,7 +275,7 @@ class Link:
         self, command: c.Command, sent: Frame, values: Values, wait_s: float, harmless: bool
     ) -> Frame | _Miss:
         now = self._clock.monotonic
-        deadline, limit = now() + _REPLY_TIMEOUT_S + wait_s, now() + _BUSY_LIMIT_S
+        deadline, limit = now() + self._timeout_s + wait_s, now() + _BUSY_LIMIT_S
         miss, final = _Miss.SILENCE, False
         while not final:
             final = now() >= deadline
@@ -286,21 +290,24 @@ class Link:
                     miss = _Miss.REFUSED
                     deadline = now() + _QUIET_S if harmless else deadline
                 elif packet is Control.BUSY:
-                    miss, deadline = _Miss.BUSY, min(now() + _REPLY_TIMEOUT_S + wait_s, limit)
+                    miss, deadline = _Miss.BUSY, min(now() + self._timeout_s + wait_s, limit)
                 else:
                     miss = _Miss.GARBLED
         return miss
 
     def _read(self, deadline: float, *, final: bool = False) -> Iterator[tuple[Packet, bytes]]:
         """The packets that are waiting, or else those that one read brings."""
-        only = type(self.framing)
         waiting = False
-        for item in frames.split(self._buffer, only=only):
+        for item in self._packets(final=False):
             waiting = True
             yield item
         if final or not waiting:
             self._buffer += self._port.read(max(deadline - self._clock.monotonic(), 0))
-            yield from frames.split(self._buffer, final=final, only=only)
+            yield from self._packets(final=final)
+
+    def _packets(self, *, final: bool) -> Iterator[tuple[Packet, bytes]]:
+        packets = frames.split(self._buffer, final=final, only=type(self.framing))
+        return ((packet, raw) for packet, raw in packets if not self.echo.take(raw))
 
     def _drain(self) -> None:
         """Set aside what came before a command: it cannot be the reply."""
@@ -308,7 +315,7 @@ class Link:
             data = self._port.read(0)
             self._buffer += data
             final = not data and self.search is None  # else it may be half a report
-            for packet, raw in frames.split(self._buffer, final=final, only=type(self.framing)):
+            for packet, raw in self._packets(final=final):
                 self._aside(packet, raw)
             if not data:
                 return
@@ -331,6 +338,7 @@ class Link:
 
     def _signal(self, control: Control) -> None:
         self._recorder.sent(control.value)
+        self.echo.expect(control.value)
         self._port.write(control.value)
 
 

@@ -33,8 +33,17 @@ class Sam8:
         enquiry: bool = False,
         clock: Clock | None = None,
         trace: Trace | None = None,
+        reply_timeout_s: float = 1.0,
     ) -> None:
-        self._link = Link(port, baud, clock or SystemClock(), framing, enquiry=enquiry, trace=trace)
+        clock = clock or SystemClock()
+        self._link = Link(
+            port, baud, clock, framing, enquiry=enquiry, trace=trace, timeout_s=reply_timeout_s
+        )
+
+    @property
+    def echoing(self) -> bool:
+        """Whether the adapter has given a frame back."""
+        return self._link.echo.heard
 
     @classmethod
     def open(

@@ -39,9 +39,10 @@ _SAK_ISO14443_4 = 0x20
 def check(config: ReaderConfig, model: Model, own_options: Collection[str] = ()) -> None:
     on_i2c = i2c.is_bus(config.port)
     bauds = () if on_i2c else sorted(model.bauds)
-    common.check_settings(config, ("address", "type_b", *own_options), bauds)
+    common.check_settings(config, ("address", "type_b", "reply_timeout_ms", *own_options), bauds)
     address(config)
     type_b(config)
+    common.reply_timeout_s(config)
     if on_i2c and (problem := i2c.missing_extra()):
         raise UsageError(f"reader.port: {problem}")
 
@@ -87,8 +88,11 @@ class ZlgReader(Reader, Generic[_M]):
         self._type_b = type_b(config)
         self._uid: bytes | None = None
         self._on_type_a = True  # a restart cannot make this wrong
-        self._field_used = True  # a card may be active, and would ignore a request
         self._unread_block: int | None = None  # authenticated, with no read since
+
+    @property
+    def echoing(self) -> bool:
+        return self.device.echoing
 
     def version(self) -> str:
         with common.translated():
@@ -109,9 +113,6 @@ class ZlgReader(Reader, Generic[_M]):
     def _poll(self) -> Card | None:
         # An activation cannot be repeated alone, but it can together with the reset before it.
         for _ in range(_TRIES):
-            if self._field_used:
-                self.device.mifare.reset_field()
-            self._field_used = True
             try:
                 return self._activate()
             except errors.PortLost:
@@ -122,9 +123,12 @@ class ZlgReader(Reader, Generic[_M]):
 
     def _activate(self) -> Card | None:
         cards = self.device.iso14443
+        # Even after "no card", one may be half activated and ignore the request.
+        self.device.mifare.reset_field()
         if not self._on_type_a:
             self.device.set_protocol(CardProtocol.TYPE_A)
             self._on_type_a = True
+        self._clock.sleep(common.FIELD_SETTLE_S)
         found = None
         with suppress(errors.StatusError):
             found = cards.activate()
@@ -134,9 +138,9 @@ class ZlgReader(Reader, Generic[_M]):
         if self._type_b and not found:
             self._on_type_a = False
             self.device.set_protocol(CardProtocol.TYPE_B)
+            self._clock.sleep(common.FIELD_SETTLE_S)
             with suppress(errors.StatusError):
                 return Card(cards.activate_b().pupi, CardKind.TYPE_B)
-        self._field_used = found is not None
         return None
 
     def card_apdu(self, apdu: bytes, *, harmless: bool = False) -> bytes:

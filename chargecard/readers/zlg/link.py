@@ -32,7 +32,6 @@ from dcp_protocol.errors import (
 from dcp_protocol.layout import Command, Values
 from dcp_protocol.secrets import ApduHistory
 
-_TIMEOUT_S = 1.0
 _SEARCH_TIMEOUT_S = 0.2
 _TRIES = 4
 # The other replies of the device class have at most 2 bytes, or the version's 20.
@@ -70,7 +69,8 @@ class _Call:
 
 
 class Link:
-    def __init__(self, wire: Wire, model: c.Model, address: int) -> None:
+    def __init__(self, wire: Wire, model: c.Model, address: int, timeout_s: float = 1.0) -> None:
+        self._timeout_s = timeout_s
         self.wire = wire
         self.model = model
         self.address = address
@@ -91,7 +91,7 @@ class Link:
             for _ in range(_TRIES):
                 self._get_in_step(call)
                 try:
-                    reply = self._exchange(call, _TIMEOUT_S + wait_s)
+                    reply = self._exchange(call, self._timeout_s + wait_s)
                 except PortError as error:
                     if harmless:
                         raise
@@ -127,7 +127,7 @@ class Link:
         before = wire.baud, wire.framing
         quick = [(baud, _SEARCH_TIMEOUT_S) for baud in (first, *bauds)]
         with self._reporting():
-            for baud, timeout_s in (*quick, (first, _TIMEOUT_S), (first, _TIMEOUT_S)):
+            for baud, timeout_s in (*quick, (first, self._timeout_s), (first, self._timeout_s)):
                 wire.set_baud(baud)
                 self._teach_baud()
                 for wire.framing in framings:
@@ -160,7 +160,7 @@ class Link:
         for _ in range(_TRIES):
             if not self._in_step:
                 self._teach_baud()  # the silence may have been a restart
-            if self._try_fence(before, _TIMEOUT_S):
+            if self._try_fence(before, self._timeout_s):
                 return
         raise NoReply(f"the {self.model.name} does not answer; {_CURE}")
 

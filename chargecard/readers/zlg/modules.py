@@ -41,12 +41,14 @@ class Module:
         address: int = FACTORY_ADDRESS,
         clock: Clock | None = None,
         trace: Trace | None = None,
+        reply_timeout_s: float = 1.0,
     ) -> None:
         """Take a port as it is, and send nothing. Address 0 reaches a lone module at any."""
         baud = self._check_baud(baud or self.model.default_baud)
         if framing not in self.model.framings:
             raise ParameterError(f"a {self.model.name} has only the addressed frame")
         self._wire = Wire(port, baud, Framing(framing), clock or SystemClock(), trace)
+        self._timeout_s = reply_timeout_s
         self._attach(address)
 
     @classmethod
@@ -76,7 +78,7 @@ class Module:
     def _attach(self, address: int) -> None:
         if address != ANY_ADDRESS or self._wire.on_i2c:
             _check_address(address)
-        self._link = Link(self._wire, self.model, address)
+        self._link = Link(self._wire, self.model, address, self._timeout_s)
         self.mifare = cards.Mifare(self._link)
         self.plus = cards.Plus(self._link)
 
@@ -103,6 +105,11 @@ class Module:
     @property
     def on_i2c(self) -> bool:
         return self._wire.on_i2c
+
+    @property
+    def echoing(self) -> bool:
+        """Whether the adapter has given a frame back."""
+        return self._wire.echoing
 
     def find(self) -> None:
         """Search for the module's baud rate and frame, starting with the present ones."""

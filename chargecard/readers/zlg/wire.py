@@ -19,6 +19,7 @@ _QUIET_S = 0.05
 _PROBE_GAP_S = 0.002
 _BITS_PER_BYTE = 10
 _KEPT_DETECTIONS = 64
+_ECHOES_AWAITED = 4  # an echo can be late too
 
 
 class Wire:
@@ -36,8 +37,10 @@ class Wire:
             lambda: deque(maxlen=_KEPT_DETECTIONS)
         )
         self.disturbed = False  # since the last frame went out
+        self.echoing = False
         self._buffer = b""
         self._sent = b""
+        self._lately_sent: deque[bytes] = deque(maxlen=_ECHOES_AWAITED)
         self._address = frames.FACTORY_ADDRESS
 
     def set_baud(self, baud: int) -> None:
@@ -50,6 +53,7 @@ class Wire:
         self.disturbed = False
         self._address = frame.address
         self._sent = frames.encode(self.framing, frame)
+        self._lately_sent.append(self._sent)
         hidden = frames.hidden_offsets(self.framing, frame, secret)
         self.recorder.sent(self._sent, hidden, secret_reply=secret_reply)
         if isinstance(self.port, I2cPort):
@@ -62,6 +66,7 @@ class Wire:
             self.recorder.sent(frames.BAUD_PROBE)
             self.port.write(frames.BAUD_PROBE)
             self.listen(pause_s)
+        self._buffer = self._buffer.replace(frames.BAUD_PROBE, b"")  # their echo is no noise
         self.discard()
 
     def receive(self, wanted: Callable[[Frame], bool], timeout_s: float) -> Frame | None:
@@ -71,8 +76,7 @@ class Wire:
         while True:
             for data in self._cut():
                 frame = frames.split(self.framing, data)
-                # Some RS-485 adapters echo what they send.
-                if data != self._sent and wanted(frame) and self._stands_alone():
+                if wanted(frame) and self._stands_alone():
                     return frame
                 self._set_aside(data)
             # A long reply at a low rate must have the time to finish.
@@ -117,7 +121,10 @@ class Wire:
                 self._drop(length)
             else:
                 self._buffer = self._buffer[length:]
-                yield data
+                if data in self._lately_sent:  # some RS-485 adapters echo what they send
+                    self.echoing = True
+                else:
+                    yield data
 
     def _drop(self, count: int) -> None:
         if count:

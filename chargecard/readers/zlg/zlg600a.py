@@ -29,11 +29,12 @@ def connect(config: ReaderConfig, wiring: Wiring) -> "Zlg600aReader":
             address=driver.address(config),
             clock=wiring.clock,
             trace=wiring.trace,
+            reply_timeout_s=common.reply_timeout_s(config),
         )
         module.find()
         if not _keeps_settings(config):
             _switch(module, _framing(config))
-            if not module.on_i2c:
+            if not module.on_i2c and not common.rate_is_fixed(config):
                 _fix_baud(module, config.baud or module.baud)
         return Zlg600aReader(module, config, wiring.clock)
 

@@ -22,9 +22,10 @@ def connect(config: ReaderConfig, wiring: Wiring) -> "Zsn603Reader":
             address=driver.address(config),
             clock=wiring.clock,
             trace=wiring.trace,
+            reply_timeout_s=common.reply_timeout_s(config),
         )
         module.find()
-        if config.baud and config.baud != module.baud:
+        if config.baud and config.baud != module.baud and not common.rate_is_fixed(config):
             driver.move_to_baud(module, config.baud)
         return Zsn603Reader(module, config, wiring.clock)
 

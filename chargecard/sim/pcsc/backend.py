@@ -8,7 +8,7 @@ from chargecard.readers.pcsc.backend import Cause, PcscError
 from chargecard.sim.bay import NotActive
 from chargecard.sim.clock import SimClock
 from chargecard.sim.contract import Silent
-from chargecard.sim.pcsc.slot import Slot
+from chargecard.sim.pcsc.slot import SamSlot, Slot
 
 _POLL_S = 0.01
 
@@ -19,6 +19,7 @@ class SimConnection:
         self._slot = slot
         self._lock = lock
         self._occupant = slot.occupant
+        self.t0 = isinstance(slot, SamSlot) and slot.t0
 
     def reset(self) -> bytes:
         return self._on_same_card(self._slot.power_on, Cause.NO_CARD)

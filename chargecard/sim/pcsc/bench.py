@@ -31,18 +31,22 @@ class Options:
 
     model: Literal["MR801", "MR881", "standard"] = "MR801"
     lcd: bool = True
+    rejects_le: bool = False
 
 
 def _assemble(bay: Bay, clock: Clock, maker: str, given: Mapping[str, object]) -> vpcd.Readers:
     """The slots of each PC/SC reader, the contactless one first."""
     options = read_options(Options, given)
+    bay.t0 |= options.rejects_le  # with no Le, a SAM must hold its answer
     jinmuyu, mr88 = options.model != "standard", options.model == "MR881"
     device = f"{maker} {options.model}"
     readers: dict[str, list[Slot]] = {
         f"{device} Contactless Reader": [ContactlessSlot(bay, jinmuyu=jinmuyu)]
     }
     if not mr88:
-        readers[f"{device} SAM Reader"] = [SamSlot(bay, 1), SamSlot(bay, 2)]
+        readers[f"{device} SAM Reader"] = [
+            SamSlot(bay, number, rejects_le=options.rejects_le) for number in (1, 2)
+        ]
     if jinmuyu:
         controller = ControllerSlot(bay, clock, mr88=mr88, lcd=options.lcd)
         readers[f"{device} Device Controller"] = [controller]

@@ -98,7 +98,7 @@ class ContactlessSlot:
         return _storage_atr(chip)
 
     def power_off(self) -> None:
-        self._bay.deactivate()
+        self._bay.set_field(False)
 
     def transmit(self, apdu: bytes) -> bytes:
         if apdu[0] == c.CLASS:
@@ -206,12 +206,7 @@ class ContactlessSlot:
         tag = self._bay.card
         if not isinstance(tag, VicinityTag):
             raise Refused("this card is not an ISO 15693 tag")
-        try:
-            return self._bay.on_card(name, lambda: action(tag))
-        except Refused:
-            # Unlike a Mifare card, a tag stays ready after it has refused something.
-            self._bay.active = True
-            raise
+        return self._bay.on_card(name, lambda: action(tag), forgiving=True)
 
 
 def _historical(ats: bytes) -> bytes:

@@ -19,6 +19,7 @@ from dcp_protocol.layout import Command
 Reply = Mapping[str, Any]
 
 _SERIAL = bytes([1, 5, 7, 9, 9, 4, 3, 8, 6, 9])
+_GREETING_MS = 100  # the manual does not say
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ERASED_BLOCK = b"\xff" * c.FLASH_BLOCK_BYTES
 _FACTORY: dict[Command, Reply] = {
@@ -57,6 +58,16 @@ class ControllerSlot:
         if not mr88:
             for command in _MR88_ONLY:
                 self._handlers.pop(command, None)
+        self._changes = bay.changes
+        bay.on_change.append(self._greet_card)
+
+    def _greet_card(self) -> None:
+        changed, self._changes = self._changes != self._bay.changes, self._bay.changes
+        if changed and self._bay.cards:
+            signals = self.settings[c.SET_SIGNALS]["signals"]
+            self._bay.flashes += bool(signals & v.Signals.LED)
+            if signals & v.Signals.BUZZER:
+                self._bay.beep(_GREETING_MS)
 
     def _device_handlers(self) -> dict[Command, Handler]:
         settings = (c.SET_CIPHER, c.SET_FAST_BOOT, c.SET_DUAL_MODE, c.SET_SIGNALS)

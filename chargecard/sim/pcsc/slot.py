@@ -53,9 +53,16 @@ def answer(handlers: Mapping[Command, Handler], apdu: bytes) -> bytes:
 
 
 class SamSlot:
-    def __init__(self, bay: Bay, number: int) -> None:
+    """T=0 has no place for Le after data. Most readers drop it, and some reject the command."""
+
+    def __init__(self, bay: Bay, number: int, *, rejects_le: bool = False) -> None:
+        self._rejects_le = rejects_le
         self._bay = bay
         self._number = number
+
+    @property
+    def t0(self) -> bool:
+        return self._bay.t0
 
     @property
     def occupant(self) -> object:
@@ -72,4 +79,6 @@ class SamSlot:
         self._bay.sam_power_off(self._number)
 
     def transmit(self, apdu: bytes) -> bytes:
+        if self._rejects_le and len(apdu) > 6 and len(apdu) == 6 + apdu[4]:
+            raise Silent("the reader rejects Le after data")
         return self._bay.sam_apdu(self._number, apdu)

@@ -238,7 +238,8 @@ class Sam8Device(SerialDevice):
     def _looked(self, job: _Job, data: bytes, now: float) -> None:
         self._waiting = False
         values, missed = job.values, data == self._failure(job, v.Result.NO_CARD)
-        if missed:
+        # The manual has the field go off after a miss only between the tries of a long search.
+        if missed and job is self._search:
             self._field.off(values["channel"])
         if job is not self._search:
             self._answer(job, data, now)

@@ -11,6 +11,7 @@ from chargecard.readers.sam8 import values as v
 from chargecard.readers.sam8.commands import Command
 from chargecard.sim.bay import Bay
 from chargecard.sim.contract import Silent
+from chargecard.sim.rf import CardState
 from chargecard.sim.sam8.memory import ChannelMemory, Failed, Memory
 from chargecard.sim.sam8.options import Options
 
@@ -31,7 +32,6 @@ class Field:
         self.bay, self.memory, self.antenna = bay, memory, antenna
         self.now = 0.0
         self.card: Card | None = None
-        self.in_protocol = False  # RATS has been answered
         self.sector: int | None = None
         self.off_at: float | None = None
 
@@ -44,15 +44,16 @@ class Field:
     def select(self, channel: int) -> dict[str, Any]:
         """Select a card, and return it as a search reports it."""
         state = self.memory.channel(channel)
-        if channel != self.antenna or not self.bay.cards:
+        if channel != self.antenna:
             raise Failed(v.Result.NO_CARD)
-        if self.bay.active:
-            self.bay.deactivate()  # a selected card takes a request for an error, and goes idle
-            raise Failed(v.Result.NO_CARD)
-        self.card = self.bay.activate(bool(state.modulation & 1))
-        self.in_protocol, self.sector, lying = False, None, self.bay.card
-        if self.card is None:
-            raise Failed(v.Result.NO_CARD)
+        type_b, self.card, self.sector = bool(state.modulation & 1), None, None
+        try:
+            card = self.bay.request(type_b)
+            if not type_b:
+                self.bay.select()
+        except Silent:
+            raise Failed(v.Result.NO_CARD) from None
+        self.card, lying = card, self.bay.card
         ticks, uid = state.auto_sleep_100ms, self.card.uid
         self.off_at = self.now + ticks / 10 if ticks <= _LONGEST_SLEEP else None
         takes_apdus = self.card.kind in (CardKind.TYPE_A, CardKind.TYPE_B)
@@ -66,7 +67,7 @@ class Field:
 
     def selected(self, channel: int) -> tuple[Card, ChannelMemory]:
         state = self.memory.channel(channel)
-        if channel != self.antenna or self.card is None or not self.bay.active:
+        if channel != self.antenna or self.card is None or self.bay.state is CardState.IDLE:
             raise Failed(v.Result.SELECT_FAILED)
         return self.card, state
 
@@ -164,17 +165,13 @@ class Firmware:
 
     def cpu_init(self, channel: int, rate: int) -> Reply:
         card, state = self.field.selected(channel)
-        if self.field.in_protocol or card.kind not in (CardKind.TYPE_A, CardKind.TYPE_B):
-            raise Silent("the card does not answer RATS")
-        self.field.in_protocol = True
+        self._bay.enter_protocol()
         state.put(v.LAST_ATS, card.atr[:64], 64)
         # The virtual cards stay at 106 kbit/s.
         return {"rate": 0, "ats": card.atr[:64].ljust(64, b"\0")}
 
     def cpu_apdu(self, channel: int, apdu: bytes) -> Reply:
         self.field.selected(channel)
-        if not self.field.in_protocol:
-            raise Silent("the card has had no RATS")
         return {"answer": self._bay.card_apdu(apdu)}
 
 

@@ -4,7 +4,6 @@ A command that fails raises `Silent` or `Refused`.
 """
 
 from collections.abc import Callable
-from enum import Enum, auto
 from typing import Any
 
 from chargecard.readers.contract import KeyType
@@ -20,6 +19,7 @@ from chargecard.readers.zlg.values import (
 from chargecard.sim.bay import Bay
 from chargecard.sim.contract import Silent
 from chargecard.sim.mifare import MifareClassic, Refused
+from chargecard.sim.rf import CardState
 from chargecard.sim.ultralight import Ultralight
 from chargecard.sim.zlg.plus import MifarePlus
 from dcp_protocol.mifare import RATS, READ, decode_value, encode_value, trailer_of, written_page
@@ -37,22 +37,12 @@ class BadParameter(Exception):
     """The fields parse, but do not agree with each other."""
 
 
-class _State(Enum):
-    IDLE = auto()
-    READY = auto()
-    SELECTED = auto()
-    ISO14443_4 = auto()
-    HALTED = auto()
-
-
 class Field:
     def __init__(self, bay: Bay) -> None:
         self.bay = bay
         self.keys: dict[tuple[int, int], bytes] = {}  # by type and slot; kept without power
         self.protocol = CardProtocol.TYPE_A
         self.awake = self.has_antenna = True
-        self._state = _State.IDLE
-        self._changes = bay.changes
         self._ats = self._uid = b""
         self._level = 0
         self._unread_trailer: int | None = None
@@ -60,36 +50,17 @@ class Field:
     def reset_field(self, off_ms: int = 0) -> None:
         self.bay.set_field(False)
         self.bay.set_field(off_ms > 0)
-        self._state = _State.IDLE
 
-    def _now(self) -> _State:
-        """The card's state: a new card is idle, as is one that has failed a command."""
-        dropped = not self.bay.active and self._state is not _State.HALTED
-        if dropped or self._changes != self.bay.changes:
-            self._state, self._changes = _State.IDLE, self.bay.changes
-        return self._state
-
-    def _require(self, state: _State, protocol: CardProtocol | None = None) -> None:
-        if self._now() is not state or protocol not in (None, self.protocol):
+    def _require(self, state: CardState, protocol: CardProtocol | None = None) -> None:
+        if self.bay.state is not state or protocol not in (None, self.protocol):
             raise Silent("no card is in the state for this command")
 
     def _wake(self, protocol: CardProtocol, *, halted_too: bool) -> None:
-        card, state = self.bay.card, self._now()
-        if not (card and self.awake and self.has_antenna and protocol is self.protocol):
+        if not (self.awake and self.has_antenna and protocol is self.protocol):
             raise Silent("no card")
-        if state in (_State.READY, _State.SELECTED) and protocol is CardProtocol.TYPE_A:
-            self.bay.deactivate()
-            raise Silent("an unexpected request sends a card back to idle")
-        if state is _State.ISO14443_4 or (state is _State.HALTED and not halted_too):
-            raise Silent("the card ignores this request")
-        if not (found := self.bay.activate(protocol is CardProtocol.TYPE_B)):
-            raise Silent("the card did not answer")
-        self._state, self._uid, self._ats = _State.READY, found.uid, found.atr
+        found = self.bay.request(protocol is CardProtocol.TYPE_B, halted_too=halted_too)
+        self._uid, self._ats = found.uid, found.atr
         self._level, self._unread_trailer = 0, None
-
-    def _rest(self) -> None:
-        self.bay.deactivate()
-        self._state = _State.HALTED
 
     # ISO 14443-3 A.
 
@@ -101,7 +72,7 @@ class Field:
         return {"atqa": (len(self._uid) // 3 - 1) << 6 | 4}
 
     def anticollision(self, cascade: Cascade, known_bits: int, uid: bytes | None) -> Reply:
-        self._require(_State.READY, CardProtocol.TYPE_A)
+        self._require(CardState.READY, CardProtocol.TYPE_A)
         if (uid is None) != (known_bits == 0):
             raise BadParameter
         rest = self._uid[3 * self._level :]
@@ -117,7 +88,7 @@ class Field:
         if len(self._uid) - 3 * self._level > 4:
             self._level += 1
             return {"sak": _SAK_MORE}
-        self._state = _State.SELECTED
+        self.bay.select()
         return {"sak": self._sak()}
 
     def _sak(self) -> int:
@@ -128,17 +99,17 @@ class Field:
 
     def activate(self, request: Request, reserved: int = 0) -> Reply:
         atqa = self.request(request)
-        self._state = _State.SELECTED
+        self.bay.select()
         return {**atqa, "sak": self._sak(), "uid": self._uid}
 
     def halt(self) -> None:
-        self._require(_State.SELECTED)
-        self._rest()
+        self._require(CardState.ACTIVE)
+        self.bay.halt()
 
     # Mifare Classic and Ultralight.
 
     def authenticate(self, key_type: Key, uid: bytes, key: bytes, block: int) -> None:
-        self._require(_State.SELECTED)
+        self._require(CardState.ACTIVE)
         if self._unread_trailer not in (None, trailer_of(block)):
             self.bay.deactivate()
             raise Refused("a block must be read before another sector is opened")
@@ -154,7 +125,7 @@ class Field:
         return (self.keys.get((key_type, slot), b"\xff" * 6) * 3)[:16]
 
     def read_block(self, block: int) -> Reply:
-        self._require(_State.SELECTED)
+        self._require(CardState.ACTIVE)
         self._unread_trailer = None
         card = self.bay.card
         if isinstance(card, Ultralight):
@@ -162,18 +133,18 @@ class Field:
         return {"data": self.bay.read_block(block)}
 
     def write_block(self, block: int, data: bytes) -> None:
-        self._require(_State.SELECTED)
+        self._require(CardState.ACTIVE)
         self.bay.write_block(block, data)
 
     def write_page(self, page: int, data: bytes) -> None:
-        self._require(_State.SELECTED)
+        self._require(CardState.ACTIVE)
         card = self.bay.card
         if not isinstance(card, Ultralight):
             raise Silent("this card has no pages")
         self.bay.on_card("write", lambda: card.write(page, data), data, page)
 
     def change_value(self, change: ValueChange, block: int, amount: int, to: int) -> None:
-        self._require(_State.SELECTED)
+        self._require(CardState.ACTIVE)
         up = change is ValueChange.INCREMENT
         self.bay.change_value("increment" if up else "decrement", block, amount, to)
 
@@ -205,24 +176,21 @@ class Field:
     # ISO 14443-4, and type B.
 
     def rats(self, cid: int) -> Reply:
-        self._require(_State.SELECTED)
-        if not self._sak() & _SAK_ISO14443_4:
-            self.bay.deactivate()
-            raise Silent("this card is no CPU card")
-        self._state = _State.ISO14443_4
+        self._require(CardState.ACTIVE)
+        self.bay.enter_protocol()
         return {"ats": self._ats}
 
     def pps(self, dsi_dri: int) -> None:
-        self._require(_State.ISO14443_4)
+        self._require(CardState.PROTOCOL)
         if dsi_dri:
             raise BadParameter
 
     def deselect(self) -> None:
-        self._require(_State.ISO14443_4)
-        self._rest()
+        self._require(CardState.PROTOCOL)
+        self.bay.halt()
 
     def card_apdu(self, apdu: bytes) -> bytes:
-        self._require(_State.ISO14443_4)
+        self._require(CardState.PROTOCOL)
         return self.bay.card_apdu(apdu)
 
     def request_b(self, request: RequestB, afi: int, slots_log2: int = 0) -> Reply:
@@ -235,7 +203,7 @@ class Field:
 
     def attrib(self, pupi: bytes, cid: int = 0, protocol_type: int = 1) -> None:
         self._require_b(pupi)
-        self._state = _State.ISO14443_4
+        self.bay.enter_protocol()
 
     def activate_b(self, request: RequestB, afi: int) -> Reply:
         card = self.request_b(request, afi)
@@ -244,10 +212,10 @@ class Field:
 
     def halt_b(self, pupi: bytes) -> None:
         self._require_b(pupi)
-        self._rest()
+        self.bay.halt()
 
     def _require_b(self, pupi: bytes) -> None:
-        self._require(_State.READY, CardProtocol.TYPE_B)
+        self._require(CardState.READY, CardProtocol.TYPE_B)
         if pupi != self._uid[:4]:
             raise Silent("no card has this PUPI")
 
@@ -263,7 +231,7 @@ class Field:
     def _on_plus(
         self, name: str, action: Callable[[MifarePlus], bytes | None], data: bytes = b""
     ) -> bytes:
-        self._require(_State.ISO14443_4)
+        self._require(CardState.PROTOCOL)
         card = self.bay.card
         if not isinstance(card, MifarePlus):
             raise Refused("this card is no Mifare PLUS")
