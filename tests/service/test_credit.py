@@ -107,6 +107,7 @@ def test_a_master_card_is_blocked_by_its_number_and_needs_no_sam(site, card):
     site.tap(master)
     assert (site.states(), site.refusals()) == (["charging"], ["blocked"])
     site.skip(60)
+    site.bay.sam_power_off(1)
     del site.bay.sams[1]
     site.tap(master, hold_s=3)
     assert site.states() == ["stopping"]
