@@ -1,6 +1,5 @@
 """`chargecard card`: inspect cards, and put money on them or take it off."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,7 +29,7 @@ from chargecard.cli.card_desk import (
 )
 from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of, yuan
 from chargecard.cli.display import format_table
-from chargecard.cli.opening import open_keys, read_settings
+from chargecard.cli.opening import guarding_keys, read_settings
 from chargecard.cli.reader_options import BaudOption, DriverOptions, TraceOption
 from chargecard.errors import UsageError
 
@@ -56,6 +55,7 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show a card's number, dates, balance, lock and log. Changes nothing."""
+    from chargecard.cards.keys import Keys
     from chargecard.issuing.desk import wait_for_card
     from chargecard.issuing.inspection import inspect_card
     from chargecard.issuing.purse import Pin
@@ -69,11 +69,9 @@ def inspect(
     else:
         raise UsageError("give --config FILE, or --port PORT with any --driver, --baud, --option")
     cards = settings.cards if settings else CardSettings.model_validate({})
+    key_set = Keys.load(keys) if keys else None
     pin = read_pin(pin_file) if pin_file else None
-    with (
-        open_keys(keys) if keys else nullcontext() as key_set,
-        reader_options.connect(wanted, trace=trace) as reader,
-    ):
+    with guarding_keys(keys), reader_options.connect(wanted, trace=trace) as reader:
         card = wait_for_card(reader, wait)
         given = Pin(lambda: pin) if pin else None
         view = inspect_card(reader, card, cards.purse, cards.mifare, key_set, given)
@@ -114,9 +112,9 @@ def issue(
         pin = read_pin(pin_file) if pin_file else None
         settings = read_settings(config)
         check_load(settings, amount, ask=False)
-        with open_keys(keys) if keys else nullcontext() as given:
+        with guarding_keys(keys):
             record = prepare_card(
-                settings.cards, state, name, mifare, amount, number, given, pin, by
+                settings.cards, state, name, mifare, amount, number, keys, pin, by
             )
             with open_journal(settings) as journal:
                 show_receipt(record(journal), journal, as_json)

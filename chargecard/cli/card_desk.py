@@ -13,9 +13,9 @@ import typer
 from billing.money import format_money
 from billing.textfiles import open_text
 from chargecard.cli import reader_options
-from chargecard.cli.common import print_json, yuan
+from chargecard.cli.common import print_json, warn, yuan
 from chargecard.cli.display import printable
-from chargecard.cli.opening import open_keys, open_ledger
+from chargecard.cli.opening import guarding_keys, open_ledger
 from chargecard.cli.receipt import describe_movement
 from chargecard.errors import Failure, UsageError
 
@@ -59,13 +59,15 @@ class AtReader:
     trace: bool
 
     def serve(self, settings: "Settings", request: "Request", as_json: bool) -> None:
+        from chargecard.cards.keys import Keys
         from chargecard.issuing.desk import Desk, default_terminal_id
 
+        keys = Keys.load(self.keys)
         terminal = hex_bytes("--terminal-id", self.terminal_id, 6)
         terminal = terminal or default_terminal_id(settings.pile.id)
         pin, cards = read_pin(self.pin_file) if self.pin_file else None, settings.cards
         with (
-            open_keys(self.keys) as keys,
+            guarding_keys(self.keys),
             reader_options.connect(settings.reader.config(), trace=self.trace) as reader,
             open_journal(settings) as journal,
         ):
@@ -111,7 +113,7 @@ def check_load(settings: "Settings", amount: Decimal, *, ask: bool) -> None:
 
 
 def _warn(message: str) -> None:
-    print(f"chargecard: warning: {printable(message)}", file=sys.stderr)
+    warn(printable(message))
     _confirm("Go on?")
 
 

@@ -26,7 +26,7 @@ def prepare_card(
     mifare: bool,
     balance: Decimal,
     serial: bytes | None,
-    keys: Keys | None,
+    key_file: Path | None,
     pin: str | None,
     means: Means = Means.CASH,
 ) -> Callable[[Journal], Receipt]:
@@ -35,7 +35,7 @@ def prepare_card(
         TypeAdapter(state.CardName).validate_python(name)
     except ValidationError:
         raise UsageError("--name: use 1 to 64 letters, digits, dots and dashes") from None
-    keys = keys or builtin.TEST_KEYS
+    keys = Keys.load(key_file) if key_file else builtin.TEST_KEYS
     profile = cards.mifare if mifare else cards.purse
     given: dict[str, Any] = {
         key: value for key, value in {"serial": serial, "pin": pin}.items() if value

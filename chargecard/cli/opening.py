@@ -1,4 +1,4 @@
-"""From a settings file to its ledger and its local time, and from a key file to its keys."""
+"""From a settings file to its ledger and its local time."""
 
 import os
 from collections.abc import Iterator
@@ -13,7 +13,6 @@ from chargecard.errors import UsageError
 
 if TYPE_CHECKING:
     from billing.ledger.store import Ledger
-    from chargecard.cards.keys import Keys
     from chargecard.settings import Settings
 
 
@@ -37,14 +36,11 @@ def local_zone(settings: "Settings") -> ZoneInfo:
 
 
 @contextmanager
-def open_keys(path: Path) -> Iterator["Keys"]:
-    """Afterwards it warns of a file that others can read, where the warning is seen last."""
-    from chargecard.cards.keys import Keys
-
-    keys = Keys.load(path)
-    exposed = os.name == "posix" and path.is_file() and path.stat().st_mode & 0o044
+def guarding_keys(path: Path | None) -> Iterator[None]:
+    """Warn of a key file that others can read: afterwards, where the warning is seen last."""
+    exposed = os.name == "posix" and path and path.is_file() and path.stat().st_mode & 0o044
     try:
-        yield keys
+        yield
     except (UsageError, InputError):  # the command will be run again, and can warn then
         exposed = False
         raise

@@ -66,9 +66,11 @@ class CardAtDesk(Protocol):
 
     number: str
 
-    def issue(self, due: Due, serial: bytes | None) -> Movement: ...
+    def issue(self, balance: Decimal, serial: bytes | None, means: Means = ...) -> Movement: ...
 
-    def load(self, action: Action, due: Due) -> Movement: ...
+    def top_up(self, amount: Decimal, means: Means = ...) -> Movement: ...
+
+    def refund(self, due: Due) -> Movement: ...
 
     def reverse(self, due: Due) -> Movement: ...
 
@@ -164,12 +166,11 @@ def carry_out(card: CardAtDesk, journal: Journal, request: Request) -> Movement:
     if request.action is Action.REFUND:
         drop_intent(journal, card.number)
         shares = journal.items.to_pay(card.number, Remedy.REFUND, request.amount, request.record)
-        return card.load(request.action, Due(sum((s.amount for s in shares), ZERO), shares=shares))
+        return card.refund(Due(sum((share.amount for share in shares), ZERO), shares=shares))
     assert request.amount is not None
-    due = Due(request.amount, means=request.means)
     if request.action is Action.ISSUE:
-        return card.issue(due, request.serial)
-    return card.load(request.action, due)
+        return card.issue(request.amount, request.serial, request.means)
+    return card.top_up(request.amount, request.means)
 
 
 def receipt_for(

@@ -46,14 +46,30 @@ class OpenItems:
         self._now_ms = now_ms
         self._fleet_url = fleet_url
 
+    @contextmanager
+    def books(self) -> Iterator[Ledger]:
+        """The ledger that knows most: the centre's, with all of this desk's entries, or its own."""
+        if self._fleet_url is None:
+            yield self._ledger
+            return
+        self._sync()
+        with Ledger(Database(parse_url(self._fleet_url)), self._ledger.pile) as centre:
+            with centre.database.read() as connection:
+                if not connection.exec_driver_sql(_MAY_READ).scalar():
+                    raise Declined(
+                        "this desk may not read the fleet's books; the operator must first run"
+                        f" ledger central allow-desk {centre.pile}"
+                    )
+            yield centre
+
     def number(self, name: str) -> str:
         """The number under which the books know the card that has this one."""
-        with self._books() as ledger:
+        with self.books() as ledger:
             return card_number(ledger, name)
 
     def of(self, card: str) -> list[Item]:
         """Oldest first."""
-        with self._books() as ledger, ledger.database.read(snapshot=True) as connection:
+        with self.books() as ledger, ledger.database.read(snapshot=True) as connection:
             return card_items(card_facts(connection, card, LeftOut()))
 
     def to_pay(
@@ -144,22 +160,6 @@ class OpenItems:
             if connection.execute(of_kinds("movement", "adjustment").where(*done)).first():
                 raise Declined(f"session {record} has been dealt with, for another card")
         return Share(record, record, amount)
-
-    @contextmanager
-    def _books(self) -> Iterator[Ledger]:
-        """The ledger that knows most: the centre's, with all of this desk's entries, or its own."""
-        if self._fleet_url is None:
-            yield self._ledger
-            return
-        self._sync()
-        with Ledger(Database(parse_url(self._fleet_url)), self._ledger.pile) as centre:
-            with centre.database.read() as connection:
-                if not connection.exec_driver_sql(_MAY_READ).scalar():
-                    raise Declined(
-                        "this desk may not read the fleet's books; the operator must first run"
-                        f" ledger central allow-desk {centre.pile}"
-                    )
-            yield centre
 
     def _sync(self) -> None:
         if self._fleet_url:

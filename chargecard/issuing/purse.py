@@ -4,6 +4,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
+from billing.adjustment import Means
 from billing.movement import Action, Movement
 from chargecard.cards.errors import NoGreyLock, StatusError, WrongPin
 from chargecard.cards.issuer import Issuer
@@ -73,27 +74,14 @@ class PurseAtDesk:
             key = self._issuer.card_key("authentication")
             purse.external_authenticate(profile.suite.cryptogram(key, purse.challenge()))
 
-    def issue(self, due: Due, serial: bytes | None) -> Movement:
+    def issue(self, balance: Decimal, serial: bytes | None, means: Means = Means.CASH) -> Movement:
         raise Declined(f"card {self.number} is a purse, which only its issuer can personalise")
 
-    def load(self, action: Action, due: Due) -> Movement:
-        journal, terminal_id, amount = self._journal, self._terminal_id, due.amount
-        units = to_units(amount, self._profile.unit)
-        self._issuer.card_key("tac")  # a missing key must show before the card is changed
-        if journal.now().date() > self._info.expiry:
-            raise Declined(f"card {self.number} expired on {self._info.expiry}; replace it")
-        if _lock_of(self._lock_proof()):
-            raise still_locked(self.number)
-        if units + self._purse.balance() > self._profile.balance_mask:
-            raise Declined(f"card {self.number} cannot hold {amount} more; give a smaller amount")
-        self._present_pin()
-        card, when = self._purse.init_load(units, terminal_id), journal.card_time()
-        mac2 = self._issuer.grant_load(card, amount=units, terminal_id=terminal_id, when=when)
-        evidence = self._evidence(when, online_seq=card.online_seq)
-        evidence |= {"raw_balance": card.raw_balance, "mac2": mac2.hex().upper()}
-        unit = self._profile.unit
-        movement = journal.begin(self.number, action, unit, due, card.balance, evidence)
-        return self._proven(movement, self._purse.load(when=when, mac2=mac2))
+    def top_up(self, amount: Decimal, means: Means = Means.CASH) -> Movement:
+        return self._load(Action.TOP_UP, Due(amount, means=means))
+
+    def refund(self, due: Due) -> Movement:
+        return self._load(Action.REFUND, due)
 
     def reverse(self, due: Due) -> Movement:
         """A purse cannot undo a load, so the desk makes an ordinary purchase."""
@@ -160,6 +148,25 @@ class PurseAtDesk:
             self._journal.void(movement)
             return None
         return self._journal.done(movement, flag="proof_lost" if reached else "presumed")
+
+    def _load(self, action: Action, due: Due) -> Movement:
+        journal, terminal_id, amount = self._journal, self._terminal_id, due.amount
+        units = to_units(amount, self._profile.unit)
+        self._issuer.card_key("tac")  # a missing key must show before the card is changed
+        if journal.now().date() > self._info.expiry:
+            raise Declined(f"card {self.number} expired on {self._info.expiry}; replace it")
+        if _lock_of(self._lock_proof()):
+            raise still_locked(self.number)
+        if units + self._purse.balance() > self._profile.balance_mask:
+            raise Declined(f"card {self.number} cannot hold {amount} more; give a smaller amount")
+        self._present_pin()
+        card, when = self._purse.init_load(units, terminal_id), journal.card_time()
+        mac2 = self._issuer.grant_load(card, amount=units, terminal_id=terminal_id, when=when)
+        evidence = self._evidence(when, online_seq=card.online_seq)
+        evidence |= {"raw_balance": card.raw_balance, "mac2": mac2.hex().upper()}
+        unit = self._profile.unit
+        movement = journal.begin(self.number, action, unit, due, card.balance, evidence)
+        return self._proven(movement, self._purse.load(when=when, mac2=mac2))
 
     def _proven_tac(self, movement: Movement) -> bytes | None:
         # The card finds a proof by its counter alone, so it may be of another desk's load.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
+from billing.adjustment import Means
 from billing.money import format_money
 from billing.movement import Action, Movement
 from chargecard.cards.errors import CannotIssue, NoRecord
@@ -50,10 +51,10 @@ class ValueCardAtDesk:
         self._keys = keys
         self._profile = profile
 
-    def issue(self, due: Due, serial: bytes | None) -> Movement:
+    def issue(self, balance: Decimal, serial: bytes | None, means: Means = Means.CASH) -> Movement:
         journal, unit = self._journal, self._profile.unit
         serial = serial or bytes.fromhex(f"{int.from_bytes(self._uid) % 10**16:016}")
-        units = self._fitting(due.amount, 0)
+        units, due = self._fitting(balance, 0), Due(balance, means=means)
         begun: list[Movement] = []
 
         def begin() -> None:
@@ -73,12 +74,11 @@ class ValueCardAtDesk:
             raise CannotIssue(f"the card is already issued, as number {serial.hex().upper()}")
         return self._confirm(begun[0], Record(serial, 0, units))
 
-    def load(self, action: Action, due: Due) -> Movement:
-        record = self._current()
-        if record.locked:
-            raise still_locked(self.number)
-        after = record.top_up(self._fitting(due.amount, record.balance))
-        return self._write(action, due, record, after, {})
+    def top_up(self, amount: Decimal, means: Means = Means.CASH) -> Movement:
+        return self._load(Action.TOP_UP, Due(amount, means=means))
+
+    def refund(self, due: Due) -> Movement:
+        return self._load(Action.REFUND, due)
 
     def reverse(self, due: Due) -> Movement:
         record, unit = self._current(), self._profile.unit
@@ -116,6 +116,13 @@ class ValueCardAtDesk:
             journal.void(movement)
             return None
         return journal.done(movement, flag=None if reached else "presumed")
+
+    def _load(self, action: Action, due: Due) -> Movement:
+        record = self._current()
+        if record.locked:
+            raise still_locked(self.number)
+        after = record.top_up(self._fitting(due.amount, record.balance))
+        return self._write(action, due, record, after, {})
 
     def _current(self) -> Record:
         record = read_record(self._reader, self._uid, self._keys, self._profile)

@@ -12,10 +12,11 @@ from billing.lists import ListRow
 from billing.lists_store import put_rows
 from billing.session import Scheme, State
 from chargecard.errors import Failure
+from chargecard.service.refusals import RequestRefused
 from chargecard.sim.builtin import make_card
 from chargecard.sim.faults import Fault
 from tests.billing.samples import SHANGHAI, at
-from tests.books.support import adjust, billed, books, collection, figures, paid, write
+from tests.books.support import Pile, adjust, billed, books, collection, figures, paid, write
 from tests.fleet.support import versions
 from tests.issuing.support import contents
 from tests.service.support import number
@@ -140,20 +141,32 @@ def test_a_locked_card_is_written_off_only_by_name_and_may_still_pay(pile, card)
     assert figures(pile.ledger) == {"revenue": "5.00", "taken_from_cards": "5.00"}
 
 
-def test_a_late_stop_and_its_fees_are_receivable(ledger, desk):
-    session = billed(ledger, 1, NOON)
-    write(ledger, NOON, paid(session))
-    line = {"electricity_fee": "-0.50", "service_fee": "2.00"}
-    rest = {"session": session.id, "card": session.card, "amount": "2.25", "cause": "late_stop"}
-    with ledger.write() as transaction:
-        transaction.append(
-            "receivable", rest | {"bill": {"amount": "2.25", "lines": [line]}}, at(NOON)
-        )
-    shown = books(ledger)
-    parts = [shown[name] for name in ("revenue", "electricity_fee", "service_fee", "fees")]
-    assert (parts, shown["receivable"]) == (["9.55", "3.60", "5.20", "0.75"], "2.25")
-    adjust(desk, session.card, "collect")
-    assert (books(ledger)["receivable"], ledger.owed(session.card)) == ("0.00", 0)
+FEES = """\
+timezone = "Asia/Shanghai"
+bands.flat = { electricity = "-0.10", service = "0.60" }
+fees = { start = "1.00" }
+"""
+
+
+def test_fees_and_a_negative_price_are_kept_apart_and_a_late_stop_is_receivable(tmp_path, card):
+    with Pile(tmp_path, tariff=FEES) as pile:
+        pile.controller.plug(1, 0)
+        pile.tap(card)
+        pile.skip(1800)
+        pile.controller.meter(1, 100_000)
+        pile.restart(down_s=600)
+        pile.skip(120)
+        pile.run(1)
+        with pytest.raises(RequestRefused, match="already ended"):
+            pile.controller.stop(1, 140_000, "Local")
+        pile.tap(card)
+        shown = books(pile.ledger)
+        names = ("electricity_fee", "service_fee", "fees", "taken_from_cards", "receivable")
+        assert [shown[name] for name in names] == ["-1.40", "8.40", "1.00", "6.00", "2.00"]
+        assert totals(pile.ledger, "electricity_fee", "billed") == [("-1.00", "6.00")]
+        assert pile.ledger.owed(number(card)) == 2
+        adjust(pile.desk, number(card), "collect")
+        assert (books(pile.ledger)["receivable"], pile.ledger.owed(number(card))) == ("0.00", 0)
 
 
 def doubted_prepayment(ledger, flag):

@@ -146,6 +146,20 @@ def test_of_two_desks_at_once_one_pays(fleet, owed, allowed_desk, monkeypatch, m
     assert (len(declined), figures(fleet.centre)) == (1, paid)
 
 
+def test_a_desk_reads_the_fleets_books_with_its_own_settings(fleet, cli, owed, allowed_desk):
+    (_, card), desk = owed, allowed_desk("DESK")
+    desk.run(card, "top_up", "5")
+    options = ("--config", fleet.config_of("DESK"), "--json")
+    assert printed(cli("ledger", "outstanding", *options))["items"] == []
+    (item,) = printed(cli("ledger", "outstanding", "--fleet", *options))["items"]
+    assert (item["pile"], item["state"], item["amount"]) == ("A", "refund_due", "30.00")
+    assert (
+        printed(cli("card", "refund", number(card), "--by", "cash", *options))["amount"] == "30.00"
+    )
+    shown = printed(cli("ledger", "statement", number(card)[-16:], "--fleet", *options))
+    assert (shown["owes"], {line["pile"] for line in shown["lines"]}) == ("0.00", {"A", "DESK"})
+
+
 def test_a_desk_that_cannot_see_the_fleets_books_pays_nothing(fleet, owed):
     (_, card), ledger = owed, fleet.ledger("D1")
     with pytest.raises(Failure, match="allow-desk D1"):

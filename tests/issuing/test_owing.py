@@ -190,6 +190,37 @@ def test_a_torn_mifare_top_up_is_told_after_a_reversal_at_another_desk(desk, oth
     assert contents(card)[0] == "230.00"
 
 
+@pytest.mark.parametrize(("moved", "where"), [(True, "loaded_to_cards"), (False, "refunds_due")])
+def test_a_presumed_top_up_is_disputed_until_it_is_resolved(desk, other_desk, moved, where):  # noqa: F811
+    card = make_card("m1-value")
+    tear(desk, card, "top_up", "30", reached=moved)
+    for _ in range(3):
+        other_desk.run(card, "top_up", "1")
+    presumed = desk.run(card, "top_up", "30").movement
+    assert figures(desk.ledger) == {"till": "30.00", "disputed": "30.00"}
+    with pytest.raises(Failure, match="is disputed"):
+        desk.run(card, "reversal")
+    adjust(desk, number(card), "resolve", record=presumed.id, moved=moved)
+    assert figures(desk.ledger) == {"till": "30.00", where: "30.00"}
+
+
+@pytest.mark.parametrize(("uses", "flags"), [(1, []), (11, ["presumed"])])
+def test_a_purses_reversal_that_never_reached_it_is_told_from_its_log(
+    desk, other_desk, uses, flags
+):  # noqa: F811
+    card = make_card("purse")
+    other_desk.run(card, "top_up", str(uses))
+    desk.run(card, "top_up", "30")
+    desk.faults.inject(Fault("pull_before", b"\x80\x54"))
+    with pytest.raises(Failure):
+        desk.run(card, "reversal")
+    for _ in range(uses):  # the first takes the counter that the torn one was to use
+        other_desk.run(card, "reversal", "1")
+    assert list(desk.run(card, "reversal").movement.flags) == flags
+    assert contents(card)[0] == ("230.00" if flags else "200.00")
+    assert figures(desk.ledger)["disputed" if flags else "reversed"] == "30.00"
+
+
 def test_a_torn_refund_is_not_paid_in_cash_until_it_is_resolved(desk):
     card = make_card("purse")
     owe(desk.ledger, card)

@@ -13,6 +13,7 @@ from chargecard.cli.display import format_table
 from chargecard.cli.ledger.output import (
     FileFormat,
     First,
+    Fleet,
     Format,
     Kept,
     Lang,
@@ -110,6 +111,7 @@ def statement(
     file_format: FileFormat = None,
     language: Lang = Language.EN,
     timezone: Zone = None,
+    fleet: Fleet = False,
     as_json: AsJson = False,
 ) -> None:
     """Show all that has happened to one card, with its running balance."""
@@ -117,7 +119,7 @@ def statement(
     from billing.books.reading import card_facts, card_number
 
     name, out = parse_card_id(card), Output.choose(output, file_format, language, as_json)
-    with reading(config, out, timezone=timezone) as read:
+    with reading(config, out, timezone=timezone, fleet=fleet) as read:
         number = card_number(read.ledger, name)
         if not (facts := card_facts(read.connection, number, read.left_out)):
             raise UsageError(f"the books have nothing on card {name}; see ledger list")
@@ -134,6 +136,7 @@ def outstanding(
     file_format: FileFormat = None,
     language: Lang = Language.EN,
     timezone: Zone = None,
+    fleet: Fleet = False,
     as_json: AsJson = False,
 ) -> None:
     """List what is still to be collected, refunded or resolved, card by card."""
@@ -141,7 +144,7 @@ def outstanding(
     from billing.books.reading import latest_items
 
     out = Output.choose(output, file_format, language, as_json)
-    with reading(config, out, timezone=timezone) as read:
+    with reading(config, out, timezone=timezone, fleet=fleet) as read:
         items = latest_items(read.connection, (), read.progress, read.left_out)
         kept = out.deliver(OUTSTANDING_COLUMNS, outstanding_rows(items, pile, read.zone))
     out.finish(kept, "items", timezone=read.zone.key)

@@ -64,6 +64,7 @@ FileFormat = Annotated[
     Format | None,
     typer.Option("--format", case_sensitive=False, help="By default the file's name decides."),
 ]
+Fleet = Annotated[bool, typer.Option("--fleet", help="At a desk: read the centre's books.")]
 Lang = Annotated[
     Language, typer.Option("--lang", case_sensitive=False, help="The language of the headings.")
 ]
@@ -197,6 +198,8 @@ def reading(
     last: str | None = None,
     pile: str | None = None,
     timezone: str | None = None,
+    *,
+    fleet: bool = False,
 ) -> Iterator[Reading]:
     from billing.books.reading import LeftOut
     from billing.export import Selection
@@ -218,7 +221,7 @@ def reading(
     # A bar would garble rows that are printed on the same terminal.
     show = output.path is not None or output.is_one_answer or not sys.stdout.isatty()
     with (
-        open_ledger(settings) as ledger,
+        (_centre if fleet else open_ledger)(settings) as ledger,
         ledger.database.read(snapshot=True) as connection,
         progress_bar("Reading", show=show) as progress,
     ):
@@ -227,3 +230,17 @@ def reading(
     if left_out.count:
         places = printable(", ".join(left_out.first))
         warn(f"entries left out as unreadable: {left_out.count} ({places}); run ledger verify")
+
+
+@contextmanager
+def _centre(settings: "Settings") -> Iterator["Ledger"]:
+    from chargecard.clock import SystemClock
+    from chargecard.issuing.open_items import OpenItems
+
+    if settings.fleet is None:
+        raise UsageError("--fleet: these settings have no [fleet]; leave it out")
+    with (
+        open_ledger(settings, create=True) as own,
+        OpenItems(own, SystemClock().wall_ms, settings.fleet.url).books() as centre,
+    ):
+        yield centre

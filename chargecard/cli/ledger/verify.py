@@ -1,6 +1,5 @@
 """`ledger verify`."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +8,7 @@ import typer
 from billing.textfiles import naming
 from chargecard.cli.common import AsJson, ConfigFile, print_json
 from chargecard.cli.display import printable, progress_bar
-from chargecard.cli.opening import open_keys, open_ledger
+from chargecard.cli.opening import guarding_keys, open_ledger
 from chargecard.errors import Failure
 
 if TYPE_CHECKING:
@@ -30,18 +29,19 @@ def verify(
     """Check the hash chain, sums, counters and TACs. The service may be running."""
     from billing.ledger import verify as checking
     from billing.ledger.verify_report import parse_head
+    from chargecard.cards.keys import Keys
     from chargecard.issuing.tacs import expected_tacs
     from chargecard.settings import load_settings
 
     settings = load_settings(config)
     with naming("--head"):
         heads = [parse_head(text) for text in head or ()]
+    tacs = expected_tacs(Keys.load(keys), settings.cards.purse) if keys else None
     with (
-        open_keys(keys) if keys else nullcontext() as key_set,
+        guarding_keys(keys),
         open_ledger(settings) as ledger,
         progress_bar("Verifying") as progress,
     ):
-        tacs = expected_tacs(key_set, settings.cards.purse) if key_set else None
         report = checking.verify(ledger.database, heads=heads, expected_tac=tacs, progress=progress)
     if as_json:
         print_json(report.view())
