@@ -50,7 +50,7 @@ CREATE TABLE sightings (
 CREATE OR REPLACE FUNCTION fleet_json(body text) RETURNS jsonb LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
     -- jsonb refuses NUL and lone surrogates, which a controller's text may hold.
-    RETURN CASE WHEN body LIKE '%\\u%'
+    RETURN CASE WHEN strpos(body, '\u') > 0
         THEN regexp_replace(body, '\\u(0000|d[89a-f][0-9a-f]{2})', '\\ufffd', 'gi')
         ELSE body END::jsonb;
 EXCEPTION WHEN data_exception OR program_limit_exceeded THEN
@@ -80,17 +80,16 @@ END $$;
 -- What the statements here rely on. billing/ledger/records.py checks the rest.
 CREATE FUNCTION fleet_is_session(s jsonb) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
     SELECT (
-        jsonb_typeof(s -> 'id') = 'string' AND length(s ->> 'id') <= 100
-        AND jsonb_typeof(s -> 'card') = 'string' AND length(s ->> 'card') <= 100
-        AND s ?& ARRAY['connector', 'tariff', 'unit']
+        jsonb_typeof(s -> 'id') = 'string' AND jsonb_typeof(s -> 'card') = 'string'
+        AND octet_length((s ->> 'id') || (s ->> 'card')) <= 200
+        AND s ?& '{connector,tariff,unit}'
         AND s ->> 'scheme' IN ('grey_lock', 'prepay', 'stored_value', 'account')
         AND s ->> 'state' IN (
             'locking', 'charging', 'stopping', 'unsettled', 'settling', 'settled', 'void',
             'needs_unlock'
         )
-        AND (s -> 'started_ms')::text ~ '^-?[0-9]{1,15}$'
-        AND concat(s ->> 'unit', ' ', s ->> 'amount', ' ', s ->> 'debited')
-            ~ '^[0-9.]{1,20} [0-9.]{0,20} [0-9.]{0,20}$'
+        AND s -> 'started_ms' BETWEEN '-1e15' AND '1e15' AND strpos(s ->> 'started_ms', '.') = 0
+        AND ltrim(coalesce(s ->> 'amount', '') || coalesce(s ->> 'debited', ''), '0.123456789') = ''
         AND coalesce(jsonb_typeof(s -> 'evidence'), 'object') = 'object'
     ) IS true
 $$;
@@ -144,7 +143,7 @@ BEGIN
     SELECT 'counters', j ->> 'card', base + row_number() OVER (),
         max((j #>> '{evidence,counter}')::bigint + (j ? 'debited')::integer)
     FROM entries e, fleet_json(body) AS j
-    WHERE pile = me AND seq > head AND seq <= last AND body LIKE '%"counter":%'
+    WHERE pile = me AND seq > head AND seq <= last AND strpos(body, '"counter":') > 0
         AND (kind = 'session' AND j @> '{"confirmed": true}'
             OR kind = 'movement' AND j @> '{"state": "done"}')
         AND (j #> '{evidence,counter}')::text ~ '^[0-9]{1,8}$' AND j ->> 'card' ~ '^[0-9A-F]{8,20}$'
@@ -155,14 +154,23 @@ BEGIN
 END $$;
 
 -- Store the sessions' rows, and return the latest entry of each whose lock others may care about.
-CREATE FUNCTION fleet_store_sessions(me text, head bigint, last bigint)
-RETURNS TABLE (at_seq bigint, session jsonb) LANGUAGE sql AS $$
+CREATE FUNCTION fleet_store_sessions(me text, head bigint, last bigint, careful boolean)
+RETURNS bigint[] LANGUAGE plpgsql AS $$
+DECLARE
+    locking bigint[];
+BEGIN
     WITH parsed AS MATERIALIZED (
-        SELECT seq, body, s, (s ->> 'id') COLLATE "C" AS id, s ->> 'card' AS card,
-            s ->> 'state' NOT IN ('settled', 'void') AS is_open,
+        SELECT seq, (s ->> 'id') COLLATE "C" AS id, s ->> 'card' AS card, s ->> 'state' AS state,
+            s ->> 'state' NOT IN ('settled', 'void') AS is_open, s ->> 'started_ms' AS started_ms,
+            s ->> 'scheme' IN ('grey_lock', 'stored_value') AS locks,
+            s ? 'flags' OR s -> 'evidence' ? 'collects' AS unusual,
             (fleet_is_session(s) AND s ->> 'pile' = me) IS true AS whole
-        FROM entries, fleet_json(CASE WHEN octet_length(body) <= 1000000 THEN body END) AS s
-        WHERE pile = me AND seq > head AND seq <= last AND kind = 'session'
+        FROM (
+            SELECT seq, CASE WHEN octet_length(body) > 1000000 THEN NULL
+                WHEN careful THEN fleet_json(body) ELSE body::jsonb END AS s
+            FROM entries WHERE pile = me AND seq > head AND seq <= last AND kind = 'session'
+            OFFSET 0  -- so that each body is parsed once
+        ) bodies
     ), fitting AS MATERIALIZED (
         -- A session keeps its pile and its card, and nothing follows its end.
         SELECT id, min(seq) AS first_seq, max(seq) AS last_seq, array_agg(seq) AS seqs FROM (
@@ -177,8 +185,8 @@ RETURNS TABLE (at_seq bigint, session jsonb) LANGUAGE sql AS $$
         GROUP BY id
     ), stored AS (
         INSERT INTO sessions AS known
-        SELECT f.id, me, first_seq, last_seq, card, s ->> 'state', is_open,
-            (s ->> 'started_ms')::bigint, body
+        SELECT f.id, me, first_seq, last_seq, card, state, is_open, started_ms::bigint,
+            (SELECT body FROM entries WHERE pile = me AND seq = f.last_seq)
         FROM fitting f JOIN parsed ON seq = last_seq
         ON CONFLICT (id) DO UPDATE SET last_seq = excluded.last_seq, state = excluded.state,
             is_open = excluded.is_open, body = excluded.body
@@ -190,10 +198,15 @@ RETURNS TABLE (at_seq bigint, session jsonb) LANGUAGE sql AS $$
             EXCEPT SELECT unnest(seqs) FROM fitting JOIN stored USING (last_seq)
         ) rest
     )
-    SELECT seq, s FROM parsed JOIN stored ON seq = last_seq
-    WHERE s ->> 'scheme' IN ('grey_lock', 'stored_value')
-        AND (NOT came_whole OR s -> 'evidence' ? 'collects' OR s ? 'flags')
-$$;
+    SELECT array_agg(seq) INTO locking FROM parsed JOIN stored ON seq = last_seq
+    WHERE locks AND (unusual OR NOT came_whole);
+    RETURN locking;
+EXCEPTION WHEN data_exception OR program_limit_exceeded THEN
+    IF careful THEN
+        RAISE;
+    END IF;
+    RETURN fleet_store_sessions(me, head, last, true);  -- slower, so only where a body needs it
+END $$;
 
 -- Raises a data_exception or program_limit_exceeded for an entry that cannot be used.
 CREATE FUNCTION fleet_follow(me text, at_seq bigint, kind text, body text) RETURNS void
@@ -248,7 +261,7 @@ CREATE FUNCTION fleet_derive() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = public, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     me text := NEW.pile;
-    locking bigint[] := ARRAY(SELECT at_seq FROM fleet_store_sessions(me, NEW.after, NEW.last));
+    locking bigint[] := fleet_store_sessions(me, NEW.after, NEW.last, false);
     e record;
 BEGIN
     -- One pile at a time from here on, so that no two can deadlock.
@@ -274,7 +287,7 @@ BEGIN
     INSERT INTO card_names (name, card)
     SELECT DISTINCT name, card FROM entries, fleet_card_names(kind, body)
     WHERE pile = me AND seq > NEW.after AND seq <= NEW.last
-        AND (kind = 'movement' OR (kind = 'session' AND body LIKE '%"state":"charging"%'))
+        AND (kind = 'movement' OR (kind = 'session' AND strpos(body, '"state":"charging"') > 0))
         AND seq NOT IN (SELECT seq FROM set_aside WHERE pile = me AND seq > NEW.after)
     ON CONFLICT DO NOTHING;
     RETURN NULL;
