@@ -134,6 +134,11 @@ class Session:
         return self.usage.energy_dwh if self.usage else 0
 
     @property
+    def collects(self) -> str | None:
+        """The other pile's session whose debt this one takes."""
+        return self.evidence.get("collects")
+
+    @property
     def owed(self) -> Decimal:
         """What the debit takes: the amount, or the other pile's amount that this collects."""
         return Decimal(self.evidence.get("collects_amount", self.amount))
@@ -197,7 +202,7 @@ class Session:
             "balance_after": _optional_money(self.balance_after),
             "tac": self.tac,
             "reason": self.reason,
-            "collects": self.evidence.get("collects"),
+            "collects": self.collects,
             "flags": sorted({*self.flags, *(self.usage.flags if self.usage else ())}),
             "unbilled": self.usage.unbilled_view() if self.usage else [],
             "lines": self.bill.view()["lines"] if self.bill else [],

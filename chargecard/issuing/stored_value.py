@@ -191,6 +191,9 @@ def _reached(movement: Movement, record: Record) -> bool | None:
     writes_since = record.counter - movement.evidence["counter"]
     if writes_since < 0:
         return False
+    lock = movement.evidence.get("lock")
+    if lock and writes_since == 0 and record.terminal_id.hex().upper() != lock["terminal_id"]:
+        return False  # a pile that collects another's debt writes its own ID
     # A record tells what came before it. Each is (locked, balance), the newest first.
     history = [(record.locked, record.balance)]
     if record.locked:

@@ -95,6 +95,12 @@ class RecordEvidence(CardNumbers):
     terminal_id: bytes
     when: bytes
     counter: int
+    # What a pile that collects another's debt writes in the debit's record, to know it as its own.
+    debit_by: bytes = b""
+    debit_when: bytes = b""
+    # What the card shows of a debit by someone else. The amount is in the card's unit.
+    taken_elsewhere: int | None = None
+    elsewhere_when: bytes = b""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from functools import partial
 from billing.errors import InputError, LedgerError
 from billing.fleet import pull
 from billing.fleet.link import connect
-from billing.fleet.releases import Closing
+from billing.fleet.releases import RELEASED, Closing
 from billing.fleet.sync import sync
 from billing.session import State
 from chargecard.service.hardware import Hardware
@@ -22,7 +22,7 @@ from chargecard.settings import FleetSettings
 
 log = logging.getLogger(__name__)
 
-TICK_S = 5.0  # how often the ledger is asked for a tariff that `ledger sync` has pulled
+TICK_S = 5.0  # how often the ledger is asked for what `ledger sync` has heard
 REST_S = 0.02  # between batches, so that a waiting writer gets the ledger
 QUIET_S = 2.0  # how long a card has the processor and the ledger to itself
 MAX_YIELDS = 5  # so that a busy pile still syncs
@@ -44,7 +44,7 @@ class FleetSync:
 
     def start(self) -> None:
         with suppress(LedgerError):  # health names it already
-            self.adopt_tariff()
+            self.act_on_news()
         self._thread.start()
 
     def stop(self) -> None:
@@ -59,11 +59,21 @@ class FleetSync:
             with connect(self._settings.url) as link:
                 close = partial(self._close, pile)
                 ledger, now_ms = pile.ledger, pile.clock.wall_ms()
-                trouble = sync(ledger, link, now_ms, pause=self._pause, close=close).trouble
-            self.adopt_tariff()
+                done = sync(ledger, link, now_ms, pause=self._pause, close=close, locks=False)
+                trouble = done.trouble
+            self.act_on_news()
         except (LedgerError, InputError) as error:
             trouble = str(error)
         self._warn(trouble)
+
+    def act_on_news(self) -> None:
+        """What a sync has left in the ledger, here or in `ledger sync` beside the service."""
+        self._stop_released()
+        self.adopt_tariff()
+
+    def _stop_released(self) -> None:
+        pile = self._host.pile
+        pile.stop_released(pile.ledger.recall(RELEASED) or [])
 
     def adopt_tariff(self) -> None:
         """Once for each time that the fleet publishes one, so that the last change wins."""
@@ -85,7 +95,7 @@ class FleetSync:
                     due_s = interval_s * random.uniform(0.75, 1.25)
                     self.run_round()
                 else:
-                    self.adopt_tariff()
+                    self.act_on_news()
             except (_Stopping, LedgerError):  # health names a ledger's fault already
                 continue
             except Exception as error:
@@ -97,6 +107,7 @@ class FleetSync:
             self._card_seen.set()
 
     def _pause(self) -> None:
+        self._stop_released()  # a long pull may follow
         self._stopping.wait(REST_S)
         for _ in range(MAX_YIELDS):
             if not (self._card_seen.is_set() and self._thread.is_alive()):

@@ -168,6 +168,13 @@ class Pile:
         self._wake.set()
         return future
 
+    def stop_released(self, session_ids: list[str]) -> None:
+        """These sessions' cards were unlocked elsewhere, and will pay for nothing more."""
+        with self.store.lock:
+            for session in self.store.live():
+                if session.id in session_ids and session.on_connector:
+                    self._charging.request_stop(session, "DeAuthorized")
+
     def close(self) -> None:
         self.hardware.close()
         self.store.flush()

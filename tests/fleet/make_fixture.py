@@ -54,7 +54,7 @@ def live_a_day(fleet):
     }
 
     def sync_all():
-        for ledger in [first.pile.book.ledger, second.pile.book.ledger, desk.ledger] * 2:
+        for ledger in [*map(fleet.open, "AB"), desk.ledger] * 2:
             fleet.sync(ledger)
 
     desk.run(cards["issued"], "issue", "50")

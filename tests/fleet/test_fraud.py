@@ -11,10 +11,11 @@ from billing.errors import LedgerError
 from billing.fleet import link
 from chargecard.cards.mifare import SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
+from chargecard.errors import Failure, UsageError
 from chargecard.sim.builtin import TEST_KEYS, DirectBlocks, make_card
 from tests.fleet.piles import leave_locked, sync_all
 from tests.fleet.support import chain, printed
-from tests.issuing.support import copy_of
+from tests.issuing.support import contents, copy_of
 from tests.service.support import number
 
 
@@ -45,6 +46,65 @@ def desk(make_desk):
 def issued(desk):
     desk.run(card := make_card("m1-blank"), "issue", "100")
     return card
+
+
+@pytest.mark.parametrize("hears_by", ["its own round", "ledger sync"])
+@pytest.mark.parametrize("kind", ["purse", "m1-value"])
+def test_field_case_35_a_charging_card_is_unlocked_for_0(
+    fleet, cli, make_pile, desk, caplog, kind, hears_by
+):
+    pile, card = make_pile("A"), make_card(kind)
+    pile.start(card)
+    sync_all(pile)
+    fleet.sync(desk.ledger)
+    with pytest.raises(UsageError, match="in use at pile A"):
+        desk.run(card, "unlock")
+    desk.run(card, "unlock", "0")
+    assert "in use at pile A" in caplog.text
+    fleet.sync(desk.ledger)
+    assert pile.states() == ["charging"]
+    if hears_by == "ledger sync":
+        assert fleet.run(cli, "sync", at="A").status == 0
+        pile.link.act_on_news()
+    else:
+        pile.link.run_round()
+    assert (pile.states(), pile.last()["reason"]) == (["stopping"], "DeAuthorized")
+
+    pile.stop(80_000, after_s=3600)
+    pile.run(1)
+    sync_all(pile)
+    assert (pile.states(), pile.last()["amount"], contents(card)) == (
+        ["settled"],
+        "80.00",
+        ("200.00", False),
+    )
+    assert (
+        books(fleet.centre, Account.RECEIVABLE)
+        == books(pile.pile.ledger, Account.RECEIVABLE)
+        == [80]
+    )
+    assert (fleet.alarms(), findings(fleet, cli)) == ([("A", "short_unlock")], [["unlocks"], []])
+    fleet.sync(desk.ledger)
+    assert desk.ledger.running_lock(number(card)) is None
+
+
+@pytest.mark.parametrize("kind", ["purse", "m1-value"])
+def test_a_pile_with_no_network_learns_of_a_short_unlock_from_the_card(
+    fleet, cli, make_pile, desk, kind
+):
+    pile, card = make_pile("A"), make_card(kind)
+    leave_locked(pile, card)
+    desk.run(card, "unlock", "2")
+    pile.tap(card)
+    assert (books(pile.pile.ledger, Account.RECEIVABLE), findings(fleet, cli, "A")[0]) == (
+        [3],
+        ["unlocks"],
+    )
+    write_off = ("card", "write-off", number(card), "--reason", "goodwill")
+    config = fleet.config_of("A")
+    config.write_text(config.read_text().partition("[fleet]")[0])
+    assert cli(*write_off, "--config", config).status == 0
+    assert findings(fleet, cli, "A") == [[], []]
 
 
 @pytest.mark.parametrize("kind", ["purse", "m1-value"])
@@ -93,7 +153,7 @@ def test_field_case_37_one_image_at_three_piles(fleet, cli, make_pile, desk, iss
     late.tap(issued)
     assert late.refusals() == ["rolled_back"]
     fleet.sync(desk.ledger)
-    with pytest.raises(Exception, match="it is a copy"):
+    with pytest.raises(Failure, match="it is a copy"):
         desk.run(issued, "top_up", "10")
 
 

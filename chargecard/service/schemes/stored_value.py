@@ -1,6 +1,8 @@
 """Mifare Classic stored value: one record locks the card, and the next debits and frees it."""
 
-from billing.session import Session, SessionFlag, State
+from dataclasses import replace
+
+from billing.session import Scheme, Session, SessionFlag, State
 from chargecard.cards.errors import NoRecord, StatusError
 from chargecard.cards.mifare import Record, SamKeys, ValueCard
 from chargecard.readers.contract import AuthenticationFailed, CardGone, CardKind
@@ -49,15 +51,23 @@ class StoredValue(Payment):
         balance = record.balance * self.unit
         require_balance(self._cards, balance)
         lock = record.lock(self._hardware.sam(self._slot).terminal_id, self._time.for_card())
-        evidence = RecordEvidence(
-            serial=lock.serial, terminal_id=lock.terminal_id, when=lock.when, counter=lock.counter
-        )
-        session = self._charging.begin(card, evidence, funds=balance, balance_before=balance)
+        session = self._charging.begin(card, _evidence(lock), funds=balance, balance_before=balance)
         chip.write(lock)
         self._advance(session, chip, chip.read())
         if self._store.latest(session).state is State.VOID:
             raise CardGone("the card did not keep its lock")
         return True
+
+    def locked_for(self, debt: Session, card: PresentedCard) -> RecordEvidence | None:
+        if not (self._hardware.supports(Scheme.STORED_VALUE) and self.takes(card) and card.value):
+            return None
+        _, record = card.value
+        lock = _evidence(record)
+        # No MAC vouches for this debt, so it must agree with the card in every way.
+        fits = (debt.unit, debt.balance_before) == (self.unit, record.balance * self.unit)
+        is_latest = record.counter >= self._store.ledger.counter(card.number)
+        named = record.locked and lock.stored().items() <= debt.evidence.items()
+        return lock if named and fits and is_latest else None
 
     def resume(self, session: Session, card: PresentedCard) -> None:
         if not (self.takes(card) and card.value):
@@ -73,11 +83,18 @@ class StoredValue(Payment):
             self._saw(session.card, record)
             self._charging.confirm(session)
         else:
-            session = self._store.commit(session, State.SETTLING)
-            chip.write(record.debit(units(session)))
-            if _is_lock(lock, record := chip.read()):
-                raise CardGone("the card did not keep what was written")
-            self._conclude(session, lock, record)
+            self._debit(session, lock, chip, record.debit(units(session)))
+
+    def _debit(self, session: Session, lock: RecordEvidence, chip: ValueCard, paid: Record) -> None:
+        if session.collects:
+            terminal_id, when = self._hardware.sam(self._slot).terminal_id, self._time.for_card()
+            lock = replace(lock, debit_by=terminal_id, debit_when=when)
+            paid = replace(paid, terminal_id=terminal_id, when=when)
+        session = self._store.commit(session, State.SETTLING, evidence=lock.stored())
+        chip.write(paid)
+        if _is_lock(lock, record := chip.read()):
+            raise CardGone("the card did not keep what was written")
+        self._conclude(session, lock, record)
 
     def _conclude(self, session: Session, lock: RecordEvidence, record: Record) -> None:
         if record.counter < self._store.ledger.counter(session.card):
@@ -89,11 +106,18 @@ class StoredValue(Payment):
         if writes_since <= 0:
             raise Refused(Refusal.ROLLED_BACK, session=session.id)
         self._saw(session.card, record)
-        own = _names(lock, record) and record.last_amount == units(session)
-        if session.state is not State.SETTLING or (writes_since == 1 and not own):
-            self._charging.settle_elsewhere(session)
-            return
         assert session.balance_before is not None
+        mark = (lock.debit_by or lock.terminal_id, lock.debit_when or lock.when)
+        own = (record.terminal_id, record.when) == mark and record.last_amount == units(session)
+        if session.state is not State.SETTLING or (writes_since == 1 and not own):
+            if writes_since == 1 + record.locked:  # it still has the balance that the debit left
+                taken = int(session.balance_before / session.unit) - record.balance
+                lock = replace(lock, taken_elsewhere=max(taken, 0))
+            if writes_since == 1 and not _names(lock, record):
+                # Its time tells the pile that collected, if that was torn, that it went through.
+                lock = replace(lock, elsewhere_when=record.when)
+            self._charging.settle_elsewhere(session, evidence=lock.stored())
+            return
         self._store.record(
             session,
             State.SETTLED,
@@ -122,6 +146,12 @@ class StoredValue(Payment):
 
     def _saw(self, number: str, record: Record) -> None:
         self._store.queue(lambda transaction: transaction.raise_counter(number, record.counter))
+
+
+def _evidence(lock: Record) -> RecordEvidence:
+    return RecordEvidence(
+        serial=lock.serial, terminal_id=lock.terminal_id, when=lock.when, counter=lock.counter
+    )
 
 
 def _names(lock: RecordEvidence, record: Record) -> bool:
