@@ -13,11 +13,11 @@ from pathlib import Path
 
 import pytest
 
-from billing.books.accounts import Account
-from billing.books.reading import LeftOut, read_items
+from billing.books.reading import read_items
 from billing.fleet import central, link
 from billing.session import Scheme
 from billing.tariff import parse_tariff
+from tests.books.support import figures
 from tests.fleet.support import TARIFF, Fleet, chain, charge, printed, store, versions
 from tests.issuing import support as issuing
 
@@ -63,18 +63,17 @@ def test_a_released_centre_opens_whole(upgraded, expected):
 
 
 def test_a_released_centres_books_balance_and_agree_with_the_cards(upgraded, expected):
-    accounts, changes, left_out = Counter(), Counter(), LeftOut()
-    for item in read_items(upgraded.centre.database, left_out=left_out):
+    changes = Counter()
+    for item in read_items(upgraded.centre.database):
         for posting in item.postings:
-            assert sum(posting.amounts.values()) == 0
-            accounts.update(posting.amounts)
             changes[posting.fact.card] += posting.card_change
     for card, left in expected["cards"].values():
         had = 0 if len(card) == 8 else 200  # a blank Mifare card, or a purse
         assert had + changes[card] == Decimal(left)
-    assert (accounts[Account.TAKEN], accounts[Account.RECEIVABLE]) == (47, 15)
-    assert (accounts[Account.REFUNDS_DUE], accounts[Account.ELSEWHERE]) == (-15, 0)
-    assert left_out.count == 0
+    assert figures(upgraded.centre) == {
+        **{"revenue": "47.00", "taken_from_cards": "47.00", "loaded_to_cards": "215.50"},
+        **{"receivable": "15.00", "refunds_due": "15.00", "till": "215.50"},
+    }
 
 
 @pytest.fixture(scope="session")
