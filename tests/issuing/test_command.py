@@ -3,7 +3,6 @@ import json
 
 import pytest
 
-from chargecard.cli import reader_options
 from chargecard.errors import Failure
 from chargecard.readers.registry import DRIVERS
 from chargecard.sim import state
@@ -25,18 +24,6 @@ def folder(tmp_path, monkeypatch):
     write_settings(tmp_path)
     (tmp_path / "keys.toml").write_text(KEY_FILE)
     (tmp_path / "pin").write_text(f"{TEST_PIN}\r\n", encoding="utf-16")
-
-
-@pytest.fixture
-def lay(monkeypatch):
-    def lay(card, driver="dcp"):
-        bench = Bench(driver)
-        if card:
-            bench.bay.present(card)
-        monkeypatch.setattr(reader_options, "connect", lambda *_, **__: bench.open())
-        return bench
-
-    return lay
 
 
 def test_a_top_up_on_a_real_port_never_shows_the_pin(cli, tmp_path):

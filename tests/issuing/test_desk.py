@@ -5,7 +5,6 @@ from sqlalchemy import insert
 
 from billing.ledger.chain import to_json
 from billing.ledger.schema import debts
-from billing.ledger.store import Ledger
 from billing.lists import ListRow
 from billing.lists_store import put_rows
 from chargecard.cards.keys import KEY_NAMES, Keys
@@ -37,12 +36,6 @@ def leave_unsettled(site, card, wh=5000):
     site.run(1)
     site.unplug()
     return site.sessions()[0]
-
-
-@pytest.fixture
-def other_desk(tmp_path):
-    with Ledger.open(f"sqlite:///{tmp_path}/other.db", "DESK2") as ledger:
-        yield Counter(ledger)
 
 
 @pytest.mark.parametrize("driver", DRIVERS)

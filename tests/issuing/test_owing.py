@@ -25,8 +25,8 @@ from tests.billing.samples import refusal
 from tests.books.support import Pile, adjust, figures, write
 from tests.fleet.support import versions
 from tests.issuing.support import contents
-from tests.issuing.test_command import KEYS, folder, lay  # noqa: F401
-from tests.issuing.test_desk import both_kinds, other_desk, tear  # noqa: F401
+from tests.issuing.test_command import KEYS, folder  # noqa: F401
+from tests.issuing.test_desk import both_kinds, tear
 from tests.issuing.test_interruptions import Crash, Fuse
 from tests.service.support import number
 
@@ -168,7 +168,7 @@ def test_a_crash_at_any_commit_pays_part_of_a_refund_once(desk, commits, step):
 
 @both_kinds
 @pytest.mark.parametrize("reached", [True, False])
-def test_a_torn_reversal_is_told_after_a_top_up_at_another_desk(desk, other_desk, kind, reached):  # noqa: F811
+def test_a_torn_reversal_is_told_after_a_top_up_at_another_desk(desk, other_desk, kind, reached):
     card = make_card(kind)
     desk.run(card, "top_up", "30")
     fault = "pull_after" if reached else "pull_before"
@@ -181,7 +181,7 @@ def test_a_torn_reversal_is_told_after_a_top_up_at_another_desk(desk, other_desk
     assert contents(card)[0] == "205.00"
 
 
-def test_a_torn_mifare_top_up_is_told_after_a_reversal_at_another_desk(desk, other_desk):  # noqa: F811
+def test_a_torn_mifare_top_up_is_told_after_a_reversal_at_another_desk(desk, other_desk):
     card = make_card("m1-value")
     other_desk.run(card, "top_up", "5")
     tear(desk, card, "top_up", "30")
@@ -191,7 +191,7 @@ def test_a_torn_mifare_top_up_is_told_after_a_reversal_at_another_desk(desk, oth
 
 
 @pytest.mark.parametrize(("moved", "where"), [(True, "loaded_to_cards"), (False, "refunds_due")])
-def test_a_presumed_top_up_is_disputed_until_it_is_resolved(desk, other_desk, moved, where):  # noqa: F811
+def test_a_presumed_top_up_is_disputed_until_it_is_resolved(desk, other_desk, moved, where):
     card = make_card("m1-value")
     tear(desk, card, "top_up", "30", reached=moved)
     for _ in range(3):
@@ -207,7 +207,7 @@ def test_a_presumed_top_up_is_disputed_until_it_is_resolved(desk, other_desk, mo
 @pytest.mark.parametrize(("uses", "flags"), [(1, []), (11, ["presumed"])])
 def test_a_purses_reversal_that_never_reached_it_is_told_from_its_log(
     desk, other_desk, uses, flags
-):  # noqa: F811
+):
     card = make_card("purse")
     other_desk.run(card, "top_up", str(uses))
     desk.run(card, "top_up", "30")
@@ -275,7 +275,7 @@ def test_a_desk_with_no_fleet_refunds_another_piles_session_once(desk):
     assert figures(desk.ledger) == paid
 
 
-def test_field_case_40_a_ceiling_stops_a_slip_and_a_script_is_never_asked(cli, lay, tmp_path):  # noqa: F811
+def test_field_case_40_a_ceiling_stops_a_slip_and_a_script_is_never_asked(cli, lay, tmp_path):
     card = make_card("purse")
     lay(card)
     assert cli("card", "top-up", "5000", *KEYS, *PIN).status == 0
@@ -299,7 +299,7 @@ def test_field_case_40_a_terminal_asks_before_the_reader_is_opened(typed, words)
 
 
 @pytest.mark.parametrize(("mode", "warned"), [(0o644, True), (0o640, True), (0o600, False)])
-def test_a_key_file_that_others_can_read_is_warned_of(cli, lay, tmp_path, mode, warned):  # noqa: F811
+def test_a_key_file_that_others_can_read_is_warned_of(cli, lay, tmp_path, mode, warned):
     lay(make_card("purse"))
     (tmp_path / "keys.toml").chmod(mode)
     for command in (("card", "top-up", "1", *PIN), ("card", "inspect"), ("ledger", "verify")):
