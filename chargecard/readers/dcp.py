@@ -55,6 +55,7 @@ _NOT_THE_CARD: _Statuses = dict.fromkeys(
 )
 
 _POLL_MS = 35
+_SILENCES_FOR_NO_SWITCH = 2
 # SELECT of the master file: any answer shows that a card is there, and ends its transaction.
 _PROBE = bytes.fromhex("00A40000023F00")
 
@@ -117,7 +118,7 @@ class DcpReader(Reader):
         self._baud = None if fixed_rate else device.baud
         self._card: Card | None = None
         self._polling = Polling(clock, poll_s)
-        self._switch_answers: bool | None = None  # 31 91, once it has been tried
+        self._switch_silences: int | None = 0  # of 31 91, until it has once been answered
 
     @property
     def echoing(self) -> bool:
@@ -157,21 +158,22 @@ class DcpReader(Reader):
 
     def _reset_field(self) -> bool:
         """False on a reader that has no commands for it."""
-        if self._switch_answers is False:
+        if self._switch_silences == _SILENCES_FOR_NO_SWITCH:
             return False
         try:
             self.device.rf_off()
         except dcp.StatusError:
             return False
         except NoReply:
-            if self._switch_answers:
+            if self._switch_silences is None:
                 raise
-            self.device.version()  # the reader is there, so it ignores what it does not know
-            self._switch_answers = False
+            self.device.version()  # the reader is there, and may ignore what it does not know
+            self._switch_silences += 1
             return False
-        self._switch_answers, self._card = True, None
+        self._switch_silences = self._card = None
         self._clock.sleep(common.FIELD_SETTLE_S)
-        self.device.rf_on()
+        with suppress(dcp.StatusError):  # an activation may switch it on
+            self.device.rf_on()
         self._clock.sleep(common.FIELD_SETTLE_S)
         return True
 

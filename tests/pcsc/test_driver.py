@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import nullcontext
 from datetime import datetime
 
 import pytest
@@ -14,11 +15,13 @@ from chargecard.readers.contract import (
     CardKind,
     OutcomeUnknown,
     ReaderConfig,
+    ReaderOffline,
     SamNotPowered,
     Unsupported,
 )
 from chargecard.readers.pcsc import driver
 from chargecard.readers.pcsc import values as v
+from chargecard.readers.pcsc.backend import Cause, PcscError
 from chargecard.sim.bench import Bench
 from chargecard.sim.faults import Fault, FaultKind
 from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
@@ -228,3 +231,20 @@ def test_a_large_picture_goes_in_bands_and_clears_the_screen_once():
     device.draw_picture(bytes(100 * 5), 100, row=1, style=v.Draw.CLEAR_SCREEN)
     heads = [event.data[5:10].hex() for event in events if event.direction == "tx"]
     assert heads == ["0401006402", "0003006402", "0005006401"]
+
+
+@pytest.mark.parametrize(("held_s", "found"), [(0.2, True), (5, False)])
+def test_another_program_may_take_a_short_look_at_a_new_card(monkeypatch, held_s, found):
+    bench = Bench("pcsc")
+    reader, backend = bench.open(), bench.wiring.open_pcsc()
+    connect = backend.connect
+
+    def contended(name):
+        if bench.clock.monotonic() < held_s:
+            raise PcscError(Cause.IN_USE, "sharing violation")
+        return connect(name)
+
+    monkeypatch.setattr(backend, "connect", contended)
+    bench.bay.present(Echo())
+    with nullcontext() if found else pytest.raises(ReaderOffline, match="in use by another"):
+        assert reader.find_card()

@@ -118,6 +118,7 @@ def test_the_driver_and_a_whole_session_work_through_a_real_pcscd(stack, tmp_pat
         with pytest.raises(SamNotPowered):
             reader.sam_apdu(1, apdu(3))
 
+    check_outside_client(emulator.bay, made.port)
     charge(emulator, made.port, tmp_path)
 
     with open_reader(config) as reader:
@@ -162,6 +163,32 @@ def check_cards(reader, emulator):
         reader.card_apdu(apdu(3))
     assert card.ran == [apdu(2), apdu(3)]
     assert reader.find_card() is None
+
+
+def check_outside_client(bay, name):
+    """One that shares the reader and resets nothing, as pcsc_scan and most tools do."""
+    from smartcard import scard
+
+    _, context = scard.SCardEstablishContext(scard.SCARD_SCOPE_USER)
+
+    def watched():
+        _, state, atr = scard.SCardGetStatusChange(context, 0, [(name, 0)])[1][0]
+        return bytes(atr).hex(), bool(state & scard.SCARD_STATE_MUTE)
+
+    def connected():
+        result, handle, _ = scard.SCardConnect(context, name, scard.SCARD_SHARE_SHARED, 3)
+        if result != scard.SCARD_S_SUCCESS:
+            return ""
+        atr = bytes(scard.SCardStatus(handle)[4]).hex()
+        scard.SCardDisconnect(handle, scard.SCARD_LEAVE_CARD)
+        return atr
+
+    purse, mifare = "3b868001434353494d3161", "3b8f8001804f0ca000000306030001000000006a"
+    for kind, atr in [("purse", purse), ("m1-blank", mifare), (None, "")] * 2:
+        bay.present(make_card(kind)) if kind else bay.remove()
+        eventually(lambda atr=atr: watched() == (atr, not atr))
+        assert connected() == atr
+    scard.SCardReleaseContext(context)
 
 
 def charge(emulator, reader_name, folder):

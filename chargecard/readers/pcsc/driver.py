@@ -27,7 +27,7 @@ from chargecard.readers.contract import (
 from chargecard.readers.pcsc import atr, names
 from chargecard.readers.pcsc.backend import Backend, PcscError
 from chargecard.readers.pcsc.controller import Controller
-from chargecard.readers.pcsc.exchange import Channel, CommandFailed
+from chargecard.readers.pcsc.exchange import Channel, CommandFailed, InUse
 from chargecard.readers.pcsc.sams import SeparateSams, SwitchedSams
 from chargecard.readers.pcsc.storage import StorageCard
 from chargecard.readers.pcsc.values import Buzzer, Draw, Font, Led, Signals, Status
@@ -40,6 +40,7 @@ _NO_PYSCARD = 'reader.driver: pcsc needs pyscard; run pip install ".[pcsc]" in t
 _MAX_SAM_READERS = 8
 _KEY_SLOT = 0
 _MUTE_CARD_PAUSE_S = 0.05
+_IN_USE_WAITS = 10
 # What fits both LCDs in their default fonts. A line takes two of the reader's rows.
 _LCD_LINES, _LCD_LINE_BYTES = 4, 15
 _LONGEST_BEEP_MS, _MOST_BEEPS = 25_500, 255
@@ -200,7 +201,7 @@ class PcscReader(Reader):
 
     def _activate(self) -> Card | None:
         try:
-            answer = self.storage.atr = self._card.reset()
+            answer = self.storage.atr = self._reset_card()
             uid = self.storage.uid()
             kind = atr.storage_kind(answer)
             return Card(uid, kind) if kind else self._cpu_card(uid, answer)
@@ -209,6 +210,14 @@ class PcscReader(Reader):
         except ReaderError:
             self._card.close(power_off=True)
             return None
+
+    def _reset_card(self) -> bytes:
+        # Other programs, and Windows itself, take a short look at each card that arrives.
+        for _ in range(_IN_USE_WAITS):
+            with suppress(InUse):
+                return self._card.reset()
+            self._clock.sleep(_MUTE_CARD_PAUSE_S)
+        return self._card.reset()
 
     def _cpu_card(self, uid: bytes, answer: bytes) -> Card:
         # Only a type A card has an ATS, but not every reader will give it.

@@ -26,6 +26,10 @@ class CommandFailed(ReaderError):
         self.status = status
 
 
+class InUse(ReaderOffline):
+    """Another program holds the card."""
+
+
 def run(transmit: Transmit, command: Command, /, **values: Any) -> dict[str, Any]:
     """Send one pseudo-APDU, once. A value that does not fit raises `ParameterError`."""
     answer = transmit(commands.build(command, **values))
@@ -136,7 +140,8 @@ class Channel:
             # pcscd tries a mute card again only once it has been powered off.
             self.close(power_off=error.cause is Cause.NO_CARD)
             if error.cause is Cause.IN_USE:
-                message = f"{self.name} is in use by another program; stop that one first"
+                cure = "stop that one first"
+                raise InUse(f"{self.name} is in use by another program; {cure}") from error
             kind = self._absent if error.cause is Cause.NO_CARD else ReaderOffline
             raise kind(message) from error
 

@@ -17,6 +17,7 @@ from chargecard.sim.pcsc import vpcd
 from chargecard.sim.pcsc.backend import SimBackend
 from chargecard.sim.pcsc.contactless import ContactlessSlot
 from chargecard.sim.pcsc.controller import ControllerSlot
+from chargecard.sim.pcsc.refresh import can_refresh, refreshing
 from chargecard.sim.pcsc.slot import SamSlot, Slot
 
 _LAST_FIRST_PORT = 65_530
@@ -77,12 +78,17 @@ def offer(bay: Bay, port: int, options: Mapping[str, object]) -> Iterator[Offer]
     readers = _assemble(bay, SystemClock(), "Virtual", options)
     with TemporaryDirectory(prefix="chargecard-vpcd-") as folder:
         configuration = vpcd.write_configuration(Path(folder), readers, port)
-        with vpcd.listening(readers, port, bay.lock, bay.take_time):
-            yield Offer(configuration, f"{next(iter(readers))} 00 00")
+        contactless = f"{next(iter(readers))} 00 00"
+        with (
+            vpcd.listening(readers, port, bay.lock, bay.take_time) as dialled,
+            refreshing(bay, contactless, dialled),
+        ):
+            yield Offer(configuration, contactless)
 
 
 @contextmanager
 def serve(bay: Bay, port: int, options: Mapping[str, object]) -> Iterator[str]:
     with offer(bay, port, options) as made:
         command = f"pcscd -f --critical -c {made.configuration}"
-        yield f'127.0.0.1:{port}; run `{command}` and set reader.port = "{made.port}"'
+        hint = "" if can_refresh() else " (install pyscard, or pcscd will miss a change of card)"
+        yield f'127.0.0.1:{port}; run `{command}` and set reader.port = "{made.port}"{hint}'

@@ -55,14 +55,17 @@ def write_configuration(folder: Path, readers: Readers, port: int) -> Path:
 @contextmanager
 def listening(
     readers: Readers, port: int, lock: threading.RLock, take_time: Callable[[], float] = float
-) -> Iterator[None]:
+) -> Iterator[Callable[[], bool]]:
+    """Yields a function that says whether a pcscd is connected."""
+    servers = []
     with ExitStack() as stack:
         for number, slots in enumerate(readers.values()):
             for at in range(SLOTS_PER_READER):
                 slot = slots[at] if at < len(slots) else None
                 server = _Server(slot, port + SLOTS_PER_READER * number + at, lock, take_time)
                 stack.callback(server.stop)
-        yield
+                servers.append(server)
+        yield lambda: servers[0].connected
 
 
 class _Server:
@@ -82,6 +85,10 @@ class _Server:
         self._atr = _NO_ATR
         self._thread = threading.Thread(target=self._run, name=f"vpcd-{port}", daemon=True)
         self._thread.start()
+
+    @property
+    def connected(self) -> bool:
+        return self._peer is not None and self._peer.fileno() >= 0
 
     def stop(self) -> None:
         self._stopping = True
