@@ -84,8 +84,9 @@ class Terminal:
         return 0 if self._attend(self._presence.presentation, sighting, card) else RESTING_POLL_S
 
     def _first_poll(self) -> Card | None:
-        polls = (self._hardware.poll(0) for _ in range(MISSES_FOR_REMOVAL))
-        card = next(filter(None, polls), None)
+        """A card that lay here before a restart has left only by the usual measure."""
+        wait_ms = max(self._settings.reader.removal_ms, MISSES_FOR_REMOVAL * WAIT_MS)
+        card = self._hardware.poll(wait_ms)
         self._presence.restore(self._resting, card)
         if self._presence.presentation.cards:
             self._transactions.take_up(self._presence.presentation)

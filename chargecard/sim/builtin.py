@@ -23,6 +23,7 @@ from chargecard.sim.purse import VirtualPurse
 from chargecard.sim.purse_chip import Random
 from chargecard.sim.purse_memory import PurseMemory
 from chargecard.sim.sam import SamMemory, VirtualSam
+from chargecard.sim.ultralight import Ultralight
 
 # Everyone knows these: never put them on a card that holds real money.
 TEST_KEYS = Keys(
@@ -123,9 +124,18 @@ def make_card(
         return card
 
 
+def make_tag(**state: Any) -> Ultralight:
+    """The `ntag`, which is good for its UID alone, and takes no other field."""
+    with _explained("card ntag"):
+        tag = Ultralight(_hex_field(state, "uid", "04C0DECA000001"))
+        if state:
+            raise ValueError(f"it has no {', '.join(sorted(state))}")
+        return tag
+
+
 def restore(
     dump: Mapping[str, Any], *, random: Random = os.urandom
-) -> VirtualPurse | VirtualSam | MifareClassic:
+) -> VirtualPurse | VirtualSam | MifareClassic | Ultralight:
     """The chip that `dump` came from, as after a power cut."""
     with _explained("saved chip"):
         match dump:
@@ -135,6 +145,12 @@ def restore(
                 return VirtualSam(SamMemory.model_validate(dump), random)
             case {"kind": "mifare", "uid": str(), "model": str(), "blocks": list()}:
                 return MifareClassic.restore(dump)
+            case {"kind": "ultralight", "uid": str(uid), "pages": list(pages)}:
+                tag = Ultralight(bytes.fromhex(uid))
+                if [len(page) for page in pages] != [8] * len(tag.pages):
+                    raise ValueError("a tag has 16 pages of 4 bytes")
+                tag.pages = [bytes.fromhex(page) for page in pages]
+                return tag
         raise ValueError("it is not the dump of a purse, a SAM or a Mifare card")
 
 

@@ -29,6 +29,7 @@ from chargecard.sim.sam import VirtualSam
 
 Json = dict[str, Any]
 
+_KINDS = (*builtin.CARD_KINDS, "ntag")
 _FEN = Decimal("0.01")
 _YUAN = re.compile(r"[0-9]{1,12}(\.[0-9]{1,6})?")
 _NAME: TypeAdapter[str] = TypeAdapter(state.CardName)
@@ -56,8 +57,8 @@ class Control:
         """The virtual card itself."""
         with self._bay.lock:
             if name not in self._cards:
-                if name not in builtin.CARD_KINDS:
-                    known = ", ".join(dict.fromkeys([*builtin.CARD_KINDS, *self._cards][:30]))
+                if name not in _KINDS:
+                    known = ", ".join(dict.fromkeys([*_KINDS, *self._cards][:30]))
                     raise UsageError(f"there is no card {name!r}; create it, or use one of {known}")
                 self.create(name, name)
             return self._cards[name]
@@ -78,12 +79,14 @@ class Control:
         if "random" in given or "kind" in given or "balance" in given:
             raise UsageError("fields: give kind and balance by themselves, and random not at all")
         if name != kind:
-            given.setdefault("uid", hashlib.sha256(name.encode()).digest()[:4])
-        card = builtin.make_card(kind, random=self._random, **given)
+            given.setdefault(
+                "uid", hashlib.sha256(name.encode()).digest()[: 7 if kind == "ntag" else 4]
+            )
+        card = self._make(kind, given)
         if balance is not None:
             unit = card.memory.profile.unit if isinstance(card, VirtualPurse) else _FEN
             given["balance"] = _units(balance, unit)
-            card = builtin.make_card(kind, random=self._random, **given)
+            card = self._make(kind, given)
         with self._changing():
             if name not in self._cards and len(self._cards) >= state.MAX_CARDS:
                 raise UsageError(f"there are {state.MAX_CARDS} cards already; use a name again")
@@ -111,7 +114,7 @@ class Control:
     def cards(self) -> Json:
         with self._bay.lock:
             cards = [self._describe(name) for name in self._cards]
-        return {"cards": cards, "kinds": list(builtin.CARD_KINDS)}
+        return {"cards": cards, "kinds": list(_KINDS)}
 
     def fault(
         self,
@@ -218,6 +221,11 @@ class Control:
                 self._bay.after.append(self._save_after)
                 self._bay.on_change.append(self._save)
             self._path, self._saved = path, {}
+
+    def _make(self, kind: str, fields: Json) -> VirtualCard:
+        if kind == "ntag":
+            return builtin.make_tag(**fields)
+        return builtin.make_card(kind, random=self._random, **fields)
 
     def _restore(self, path: Path, place: str, dump: Json) -> Any:
         try:

@@ -84,6 +84,18 @@ def test_41_a_resting_card_that_is_half_activated_goes_on_charging(start, driver
 
 
 @pytest.mark.parametrize("kind", ["purse", "purse-b"])
+@pytest.mark.parametrize("fault", [FaultKind.HALF_ACTIVATION, FaultKind.MISSED_POLL])
+def test_41_a_card_that_rests_through_a_restart_makes_no_tap(start, driver, kind, fault):
+    pile = start(driver)
+    begin(pile, make_card(kind))
+    pile.faults.inject(Fault(fault, times=3))
+    pile.restart()
+    pile.run(4)
+    assert (pile.faults.pending, pile.controller.connector(1).may_deliver) == ([], True)
+    finish(pile)
+
+
+@pytest.mark.parametrize("kind", ["purse", "purse-b"])
 def test_41_a_card_rests_under_activation_faults_with_no_false_tap(start, driver, kind):
     """Two minutes. Set CHARGECARD_REST_MINUTES=1440 for a day."""
     pile, chance = start(driver), random.Random(41)

@@ -4,12 +4,14 @@ from contextlib import suppress
 
 import pytest
 
+from chargecard.errors import UsageError
 from chargecard.readers.sam8 import Modulation
 from chargecard.readers.zlg import CardProtocol
 from chargecard.sim.bay import Bay
 from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import make_card
 from chargecard.sim.contract import Silent
+from chargecard.sim.control import Control
 from chargecard.sim.faults import Fault, FaultKind
 from chargecard.sim.mifare import FACTORY_KEY, MifareClassic
 from chargecard.sim.rf import CardState
@@ -106,3 +108,19 @@ def test_a_purse_is_selected_by_each_name_that_it_announces(profile):
         fci = card.process(bytes([0, 0xA4, 0 if len(first) == 2 else 4, 0, len(first)]) + first)
         assert fci[2] == 0x84
         assert card.process(bytes.fromhex("00A40400") + fci[3 : 4 + fci[3]]) == fci
+
+
+def test_a_tag_is_built_in_and_kept_in_the_state_file(tmp_path):
+    bench = Bench(options={"tags_as_type_a": True})
+    control = Control(bench, bench.clock)
+    control.keep(tmp_path / "state.json")
+    control.present("ntag")
+    control.card("ntag").write(5, b"abcd")
+    control.create("other", "ntag")
+    again = Control(bench, bench.clock)
+    again.load(tmp_path / "state.json")
+    assert again.card("ntag").read(5)[:4] == b"abcd"
+    found = bench.open().device.activate()
+    assert (found.type, found.uid.hex(), found.atr) == (0x0A, "04c0deca000001", b"")
+    with pytest.raises(UsageError, match="it has no balance"):
+        control.create("rich", "ntag", "5.00")
