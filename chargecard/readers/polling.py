@@ -6,7 +6,7 @@ from collections.abc import Callable
 from chargecard.clock import Clock
 from chargecard.readers.contract import Card
 
-_RESET_EVERY_S = 0.41
+_RESET_EVERY_S = 0.43
 _RESET_TAKES_S = 0.017
 _NEARBY_S = 1.0
 
@@ -23,10 +23,11 @@ class Polling:
         self._clock = clock
         self._pause_s = pause_s
         self._reset_at = self._nearby_until = self._missed_at = -math.inf
+        self._doubted = True  # an earlier host may have left a card active
 
     def doubt(self) -> None:
         """A card may be active, or the reader may have restarted with its field off."""
-        self._nearby_until = self._clock.monotonic() + _NEARBY_S
+        self._doubted = True
 
     def find(self, look: Callable[[bool], Card | None], wait_ms: int) -> Card | None:
         """`look(reset)` activates a card once, after resetting the field if it is told to."""
@@ -34,9 +35,11 @@ class Polling:
         now = clock.monotonic()
         deadline = now + wait_ms / 1000
         while True:
+            if self._doubted:  # counted from now, since serving a slow card takes seconds
+                self._doubted, self._nearby_until = False, now + _NEARBY_S
             # The pace holds from one call to the next, and a reset takes up part of a pause.
             due = max(now, self._missed_at + pause_s)
-            reset = not wait_ms or now < self._nearby_until or due >= self._reset_at
+            reset = not wait_ms or now < self._nearby_until or due + pause_s > self._reset_at
             if reset:
                 self._reset_at = due + _RESET_EVERY_S
                 due -= _RESET_TAKES_S

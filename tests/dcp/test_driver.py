@@ -23,9 +23,10 @@ def connect(*steps, **settings):
 
 def test_an_empty_field_is_polled_with_no_wait_and_cycled_at_times():
     empty = [(POLL, frame("3005"))]
-    line, reader = connect(IN_STEP, *CYCLE, *empty * 4, *CYCLE, *empty, options={"poll_ms": 100})
-    assert reader.find_card(400) is None
-    assert (line.steps, line.now) == ([], pytest.approx(0.41, abs=0.01))
+    at_first, later = [*CYCLE, *empty] * 7, [*empty, *CYCLE, *empty] * 2
+    line, reader = connect(IN_STEP, *at_first, *later, options={"poll_ms": 200})
+    assert reader.find_card(1900) is None
+    assert (line.steps, line.now) == ([], pytest.approx(2, abs=0.05))
 
 
 def test_the_field_is_cycled_so_that_a_resting_card_is_found_every_time():
@@ -47,7 +48,7 @@ def test_a_card_whose_activation_reply_was_damaged_is_still_found():
 
 
 def test_a_wait_ends_at_the_poll_that_finds_a_card():
-    line, reader = connect(IN_STEP, *CYCLE, (POLL, frame("3005")), (POLL, MIFARE))
+    line, reader = connect(IN_STEP, *CYCLE, (POLL, frame("3005")), *CYCLE, (POLL, MIFARE))
     assert reader.find_card(300) == CARD
     assert line.now < 0.05
 

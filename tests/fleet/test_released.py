@@ -71,8 +71,12 @@ def test_a_released_centres_books_balance_and_agree_with_the_cards(upgraded, exp
         had = 0 if len(card) == 8 else 200  # a blank Mifare card, or a purse
         assert had + changes[card] == Decimal(left)
     assert figures(upgraded.centre) == {
-        "revenue": "47.00", "taken_from_cards": "47.00", "loaded_to_cards": "215.50",
-        "receivable": "15.00", "refunds_due": "15.00", "till": "215.50",
+        "revenue": "47.00",
+        "taken_from_cards": "47.00",
+        "loaded_to_cards": "215.50",
+        "receivable": "15.00",
+        "refunds_due": "15.00",
+        "till": "215.50",
     }
 
 
