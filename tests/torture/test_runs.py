@@ -1,11 +1,14 @@
 import ast
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from chargecard.rig.torture import audit, runs, witness
+from chargecard.rig.torture import audit, facts, reckoning, runs, witness
 from chargecard.sim.registry import SERIAL_DRIVERS
+
+JUDGES = (audit, facts, reckoning, witness)
 
 
 def test_a_seeded_run_fires_every_fault_and_keeps_the_promise(cli):
@@ -16,7 +19,18 @@ def test_a_seeded_run_fires_every_fault_and_keeps_the_promise(cli):
     assert [name for name, times in report["fired"].items() if not times] == []
     for way in ("grey_lock", "prepay", "stored_value", "account"):
         assert report["outcomes"][f"by_{way}"] > 20
-    assert report["outcomes"]["needs_unlock_sam_lost_lock"]
+    assert [name for name, times in report["habits"].items() if not times] == []
+    for outcome in ("needs_unlock_sam_lost_lock", "flag_unlocked_online", "guessed_wrong"):
+        assert report["outcomes"][outcome]
+    assert 0 < sum(report["unbilled_wh"].values()) < report["metered_wh"] / 50
+
+
+def test_a_strict_pile_makes_no_guess(monkeypatch):
+    draw = runs.random_setup
+    monkeypatch.setattr(runs, "random_setup", lambda *both: replace(draw(*both), pairing="strict"))
+    report = runs.run(list(enumerate(runs.random_days("dcp", 2, 75))))
+    assert (report.failures, report.habits["dawdles"] > 0) == ([], True)
+    assert [name for name in report.outcomes if name.startswith("guessed")] == []
 
 
 @pytest.mark.parametrize("driver", [*SERIAL_DRIVERS[1:], "pcsc"])
@@ -52,11 +66,11 @@ def test_wrong_usage_is_one_line(cli, arguments, hint):
     assert (outcome.status, outcome.err.count("\n"), hint in outcome.err) == (2, 1, True)
 
 
-@pytest.mark.parametrize("module", [audit, witness])
+@pytest.mark.parametrize("module", JUDGES)
 def test_the_auditor_imports_neither_the_service_nor_billing(module):
     nodes = list(ast.walk(ast.parse(Path(module.__file__).read_text(encoding="utf-8"))))
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     names |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
-    allowed = ("chargecard.cards.", "chargecard.sim.", witness.__name__)
+    allowed = ("chargecard.cards.", "chargecard.sim.", *(each.__name__ for each in JUDGES))
     ours = [name for name in names if name.startswith(("chargecard", "billing"))]
-    assert ours and all(name.startswith(allowed) for name in ours)
+    assert names and all(name.startswith(allowed) for name in ours)

@@ -12,6 +12,14 @@ from chargecard.errors import Failure, UsageError
 if TYPE_CHECKING:
     from chargecard.rig.torture.runs import Report
 
+_Tables = dict[str, dict[str, float]]
+_HEADINGS = {
+    "fired": ("Fault", "Fired"),
+    "habits": ("Habit", "Times"),
+    "outcomes": ("Outcome", "Sessions"),
+    "unbilled_wh": ("Cause", "Wh not billed"),
+}
+
 
 def torture(
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same run.")] = 1,
@@ -33,7 +41,10 @@ def torture(
     as_json: AsJson = False,
 ) -> None:
     """Run the real service under injected faults, and audit every card against the ledger."""
+    from billing.money import wh_number
     from chargecard.rig.torture import runs
+    from chargecard.rig.torture.facts import Cause
+    from chargecard.rig.torture.people import Habit
     from chargecard.sim.registry import check_driver
 
     check_driver(driver)
@@ -51,22 +62,29 @@ def torture(
     size = "--sweep" if sweep else f"--sessions {sessions}"
     size += f" --way {way}" if way else ""
     replay = f"chargecard rig torture --seed {seed} {size} --driver {driver} --trial"
-    fired = {name: report.fired[name] for name in runs.fault_names(driver)}
+    tables: _Tables = {
+        "fired": {name: report.fired[name] for name in runs.fault_names(driver)},
+        "habits": {habit.value: report.habits[habit] for habit in Habit},
+        "outcomes": dict(sorted(report.outcomes.items())),
+        "unbilled_wh": {cause.value: wh_number(report.unbilled_dwh[cause]) for cause in Cause},
+    }
+    metered_wh = wh_number(report.metered_dwh)
     if as_json:
         failures = [asdict(each) | {"replay": f"{replay} {each.trial}"} for each in report.failures]
-        outcomes = dict(sorted(report.outcomes.items()))
-        details = {"fired": fired, "outcomes": outcomes, "failures": failures}
-        print_json({"seed": seed, "driver": driver, **vars(report), **details})
+        totals = {name: value for name, value in vars(report).items() if not name.endswith("_dwh")}
+        details = {**tables, "metered_wh": metered_wh, "failures": failures}
+        print_json({"seed": seed, "driver": driver, **totals, **details})
     else:
-        _print_report(report, fired, replay)
+        for name, table in tables.items():
+            print(format_table([_HEADINGS[name], *table.items()], "<>"), end="\n\n")
+        print(f"The meters counted {metered_wh} Wh.")
+        _print_verdict(report, replay)
     if report.violations:
         first = f"{replay} {report.failures[0].trial}"
         raise Failure(f"seed {seed}: {report.violations} trials failed; replay one with: {first}")
 
 
-def _print_report(report: "Report", fired: dict[str, int], replay: str) -> None:
-    print(format_table([("Fault", "Fired"), *fired.items()], "<>"), end="\n\n")
-    print(format_table([("Outcome", "Sessions"), *sorted(report.outcomes.items())], "<>"))
+def _print_verdict(report: "Report", replay: str) -> None:
     for failure in report.failures:
         print(f"\nVIOLATION: {failure.violation}\n  replay: {replay} {failure.trial}")
         if failure is report.failures[0]:

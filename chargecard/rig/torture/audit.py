@@ -1,53 +1,95 @@
 """The auditor's verdict, once the faults have stopped and every card has come back."""
 
-import json
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from fractions import Fraction
-from itertools import pairwise
 
-from chargecard.rig.torture.witness import Body, Watched, Witness, require
+from chargecard.rig.torture.facts import Body, Cause, Purpose, Supply, Tap, fen, require
+from chargecard.rig.torture.reckoning import TARIFF, cost_bounds, cost_of_a_step, exact_cost
+from chargecard.rig.torture.witness import Watched, Witness
 from chargecard.sim.purse import VirtualPurse
 from chargecard.sim.purse_memory import GMAC_TRIES, LOG_RECORDS, PIN_TRIES
 
-# Even hours are dear and odd ones cheap, so that many sessions cross a change of price.
-TARIFF = (
-    'timezone = "UTC"\n'
-    'bands.peak = { electricity = "1.02537", service = "0.80000" }\n'
-    'bands.valley = { electricity = "0.31009", service = "0.40000" }\n'
-) + "".join(
-    f'[[periods]]\nfrom = "{hour:02}:00"\nband = "{"valley" if hour % 2 else "peak"}"\n'
-    for hour in range(24)
-)
-_FEN_PER_DWH = (Fraction("1.82537") / 100, Fraction("0.71009") / 100)
-_HOUR_MS = 3_600_000
-_CLOCK_SET_MS = 10**12  # before 2001 a clock has surely not been set
+__all__ = ["TARIFF", "audit"]
 
 
-def fen(body: Body, name: str) -> int:
-    amount = Fraction(body.get(name, 0)) * 100
-    require(amount.denominator == 1 and amount >= 0, f"session {body['id']} has a bad {name}")
-    return int(amount)
+def audit(witness: Witness, unbilled_dwh: Counter[str] | None = None) -> Counter[str]:
+    """Raises `Violation`. Returns how the sessions ended, with every doubtful outcome counted.
 
-
-def audit(witness: Witness) -> Counter[str]:
-    """Raises `Violation`. Returns how the sessions ended, with every doubtful outcome counted."""
+    The energy that was not billed is added to `unbilled_dwh`, by cause.
+    """
     witness.catch_up()
-    histories: dict[str, list[Body]] = defaultdict(list)
-    rows = witness.db.execute("SELECT at_ms, body FROM entries WHERE kind = 'session' ORDER BY seq")
-    for at_ms, text in rows:
-        body = json.loads(text)
-        histories[body["id"]].append(body | {"at_ms": at_ms})
+    histories, receivables = _by("id", witness.entries("session")), witness.entries("receivable")
     require(witness.supplies.keys() <= histories.keys(), "a session with energy left the ledger")
-    outcomes = Counter[str]()
-    for history in histories.values():
+    outcomes = Counter(_check_taps(witness, list(histories.values())))
+    owed = Counter[str]()
+    for name, history in histories.items():
+        last, late = history[-1], [body for body in receivables if body["session"] == name]
         outcomes.update(_check_end(witness, history))
-        outcomes.update(_check_bill(witness, history))
-        _check_payment(witness, history[-1])
+        if supply := witness.supplies.get(name):
+            causes = _unbilled(name, supply, _billed_dwh(last, late))
+            if unbilled_dwh is not None:
+                unbilled_dwh.update({cause.value: dwh for cause, dwh in causes.items()})
+            outcomes.update(["energy_unbilled"] if causes else [])
+            _check_record(witness, last)
+            outcomes.update(_check_price(witness, history, late))
+            outcomes.update(_check_funds(witness, last, late, owed[last["card"]]))
+        else:
+            billed = _cost(last, late) or _billed_dwh(last, late)
+            require(not billed, f"session {name} is billed, but got no energy")
+        owed[last["card"]] += sum(fen(body, "amount") for body in (last, *late))
+        _check_payment(witness, last)
+    by_card = _by("card", [history[-1] for history in histories.values()])
     for number, watched in witness.cards.items():
-        own = [history[-1] for history in histories.values() if history[0]["card"] == number]
-        outcomes.update(_check_card(number, watched, own))
+        outcomes.update(_check_card(number, watched, by_card[number]))
     return outcomes
+
+
+def _by(key: str, bodies: list[Body]) -> dict[str, list[Body]]:
+    groups: dict[str, list[Body]] = defaultdict(list)
+    for body in bodies:
+        groups[body[key]].append(body)
+    return groups
+
+
+def _check_taps(witness: Witness, histories: list[list[Body]]) -> Iterator[str]:
+    """Each session is what its driver meant by the tap, and for that driver's car."""
+    started = Counter[Tap]()
+    for history in histories:
+        first, last = history[0], history[-1]
+        name, tap = first["id"], _tap_before(witness, first)
+        require(tap.purpose is not Purpose.FINISH, f"a closing tap started session {name}")
+        if tap.purpose is Purpose.AGAIN:
+            # With its car still plugged in, the driver may well want more.
+            own = first["connector"] == tap.connector and "any_connector" not in _flags(first)
+            require(own or tap.guess, f"an extra tap started session {name} for the next car")
+            yield "started_by_extra_tap"
+        started[tap] += last.get("confirmed", False)
+        require(started[tap] <= 1, f"one presentation started session {name} and another")
+        if supply := witness.supplies.get(name):
+            own = witness.drivers.get(supply.car) == witness.drivers.get(first["card"])
+            require(own or tap.guess, f"session {name} paid for another driver's car")
+            if tap.guess:
+                yield "guessed_right" if own else "guessed_wrong"
+    confirmations = (_first(history, "confirmed") for history in histories)
+    served = {_tap_before(witness, body) for body in confirmations if body}
+    for history in histories:
+        lost = next((body for body in history if "unconfirmed" in _flags(body)), None)
+        if lost and _tap_before(witness, lost) not in served:
+            yield "unconfirmed"
+
+
+def _first(history: list[Body], field: str) -> Body | None:
+    return next((body for body in history if body.get(field)), None)
+
+
+def _flags(body: Body) -> list[str]:
+    return list(body.get("flags", ()))
+
+
+def _tap_before(witness: Witness, body: Body) -> Tap:
+    taps = [tap for tap in witness.taps[body["card"]] if tap.after_seq < body["seq"]]
+    require(taps, f"session {body['id']} is of a card that was never presented")
+    return taps[-1]
 
 
 def _check_end(witness: Witness, history: list[Body]) -> Iterator[str]:
@@ -60,7 +102,7 @@ def _check_end(witness: Witness, history: list[Body]) -> Iterator[str]:
     ends = sum(body["state"] in ("settled", "void") for body in history)
     require(ends == 1, f"session {name} was closed {ends} times")
     yield from (state, f"by_{last['scheme']}")
-    yield from (f"flag_{flag}" for flag in last.get("flags", ()))
+    yield from (f"flag_{flag}" for flag in _flags(last))
     if stuck := next((body for body in history if body["state"] == "needs_unlock"), None):
         require(fen(stuck, "amount") == fen(last, "amount"), f"session {name} changed its amount")
         cause = _cause_of_unlock(witness, stuck)
@@ -79,61 +121,71 @@ def _cause_of_unlock(witness: Witness, body: Body) -> str:
     return "torn_lock"
 
 
-def _check_bill(witness: Witness, history: list[Body]) -> Iterator[str]:
-    last = history[-1]
-    name, amount = last["id"], fen(last, "amount")
-    billed_dwh = last.get("bill", {}).get("energy_dwh", 0)
-    supply = witness.supplies.get(name)
-    if supply is None:
-        require(not amount and not billed_dwh, f"session {name} is billed, but got no energy")
-        return
+def _billed_dwh(last: Body, late: list[Body]) -> int:
+    return sum(body.get("energy_dwh", 0) for body in (last.get("bill", {}), *late))
+
+
+def _cost(last: Body, late: list[Body]) -> int:
+    return sum(fen(body, "amount") + fen(body, "overrun") for body in (last, *late))
+
+
+def _unbilled(name: str, supply: Supply, billed_dwh: int) -> Counter[Cause]:
+    """All that the meter counted is billed, but for what a known cause kept from the pile."""
     require(billed_dwh <= supply.dwh, f"session {name}: {billed_dwh} dWh billed of {supply.dwh}")
-    start_ms = next(body["at_ms"] for body in history if body["state"] == "charging")
-    readings = [(start_ms, supply.start_dwh), *supply.readings]
-    cost = amount + fen(last, "overrun")
-    if name not in witness.disturbed and start_ms > _CLOCK_SET_MS:
-        exact = _rounded(sum((_cost(*pair) for pair in pairwise(readings)), Fraction(0)))
-        require(cost == exact, f"session {name} costs {cost} fen, not {exact}")
-        yield "priced_exactly"
-    else:
-        end_ms = next(body["at_ms"] for body in history if body["state"] == "unsettled")
-        hours = (0, 1) if name in witness.clock_stepped else _hours(start_ms, end_ms)
-        most = _rounded(billed_dwh * max(_FEN_PER_DWH[hour % 2] for hour in hours))
-        least = _rounded(billed_dwh * min(_FEN_PER_DWH))
+    causes, left_dwh = Counter[Cause](), supply.dwh - billed_dwh
+    for cause, dwh in reversed(supply.excused.items()):
+        causes[cause] = min(dwh, left_dwh)
+        left_dwh -= causes[cause]
+    require(not left_dwh, f"session {name}: {left_dwh} dWh of {supply.dwh} unbilled, with no cause")
+    return +causes
+
+
+def _check_record(witness: Witness, last: Body) -> None:
+    """What a faulty meter reported beyond the truth is on record as not billed, and no more."""
+    name, false_dwh = last["id"], witness.supplies[last["id"]].false_dwh
+    if name not in witness.disturbed and false_dwh >= 0:
+        dwh = sum(last["usage"].get("unbilled", [{}])[0].values())
+        require(dwh == false_dwh, f"session {name} records {dwh} dWh as unbilled, not {false_dwh}")
+
+
+def _check_price(witness: Witness, history: list[Body], late: list[Body]) -> Iterator[str]:
+    last = history[-1]
+    name, cost = last["id"], _cost(last, late)
+    exact = None if late else exact_cost(witness, history)
+    if exact is None:
+        least, most = cost_bounds(witness, history, _billed_dwh(last, late))
         require(least <= cost <= most, f"session {name} costs {cost} fen, not {least} to {most}")
-        yield "priced_within_bounds"
-    if billed_dwh < supply.dwh:
-        yield "energy_unbilled"
-    if cost > amount:
-        require(amount == fen(last, "funds"), f"session {name} is let off money that it has")
+    else:
+        require(cost == exact, f"session {name} costs {cost} fen, not {exact}")
+    yield "priced_within_bounds" if exact is None else "priced_exactly"
+    yield from ("receivable" for _ in late)
+
+
+def _check_funds(witness: Witness, last: Body, late: list[Body], owed: int) -> Iterator[str]:
+    """The cost is known by now to be that of the energy, so it stands for it."""
+    name, cost, supply = last["id"], _cost(last, late), witness.supplies[last["id"]]
+    credit = witness.credit.get(last["card"])
+    funds = supply.funds if credit is None else credit - owed
+    within = funds is None or cost <= funds + cost_of_a_step(supply)
+    require(within, f"session {name} got energy for {cost} fen, beyond its funds of {funds}")
+    if fen(last, "overrun"):
+        require(fen(last, "amount") == funds, f"session {name} is let off money that it has")
         yield "overrun"
 
 
-def _hours(from_ms: int, to_ms: int) -> range:
-    return range(from_ms // _HOUR_MS, to_ms // _HOUR_MS + 1)
-
-
-def _cost(first: tuple[int, int], second: tuple[int, int]) -> Fraction:
-    (from_ms, from_dwh), (to_ms, to_dwh) = first, second
-    if from_ms == to_ms:
-        return (to_dwh - from_dwh) * _FEN_PER_DWH[to_ms // _HOUR_MS % 2]
-    cost = Fraction(0)
-    for hour in _hours(from_ms, to_ms):
-        span_ms = min(to_ms, (hour + 1) * _HOUR_MS) - max(from_ms, hour * _HOUR_MS)
-        cost += Fraction((to_dwh - from_dwh) * span_ms, to_ms - from_ms) * _FEN_PER_DWH[hour % 2]
-    return cost
-
-
-def _rounded(cost: Fraction) -> int:
-    return int(cost + Fraction(1, 2))
-
-
 def _check_payment(witness: Witness, last: Body) -> None:
-    """Each session's amount was paid once: to the pile, or at the desk."""
+    """Each session's amount was paid once: to the pile, or at a desk."""
     name, amount = last["id"], fen(last, "amount")
-    paid = fen(last, "debited") - fen(last, "refund_due") + witness.unlocked.get(name, 0)
+    paid = _taken_by_pile(last) - fen(last, "refund_due") + witness.unlocked.get(name, 0)
     due = 0 if last["scheme"] == "account" else amount
     require(paid == due, f"session {name} costs {due} fen, and {paid} were paid")
+    if "unlocked_online" in _flags(last):
+        taken = witness.unlocked.get(name)
+        require(fen(last, "debited") == taken, f"session {name} was unlocked for {taken} fen")
+
+
+def _taken_by_pile(last: Body) -> int:
+    return 0 if "unlocked_online" in _flags(last) else fen(last, "debited")
 
 
 def _check_card(number: str, watched: Watched, sessions: list[Body]) -> Iterator[str]:
@@ -146,9 +198,9 @@ def _check_card(number: str, watched: Watched, sessions: list[Body]) -> Iterator
             yield "card_short_of_gmac_tries"
         require(memory.pin_tries == PIN_TRIES, f"card {number} has lost PIN tries")
     taken = Counter(watched.debits)
-    for body in sorted(sessions, key=lambda body: "debit_presumed" in body.get("flags", ())):
-        name, debited = body["id"], fen(body, "debited")
-        presumed = "debit_presumed" in body.get("flags", ())
+    for body in sorted(sessions, key=lambda body: "debit_presumed" in _flags(body)):
+        name, debited = body["id"], _taken_by_pile(body)
+        presumed = "debit_presumed" in _flags(body)
         if not presumed and "tac" in body:
             require(body["tac"] in watched.tacs, f"session {name} holds a TAC of no debit")
         if taken[debited]:

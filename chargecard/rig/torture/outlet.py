@@ -1,4 +1,4 @@
-"""The pile controller's side of one connector: a car, a true meter and a contactor."""
+"""The pile controller's side of one connector: a car, a meter and a contactor."""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,7 +8,10 @@ from itertools import count
 
 from billing.errors import LedgerError
 from chargecard.clock import Clock
-from chargecard.rig.torture.witness import Supply, Witness
+from chargecard.rig.torture.facts import Cause, Supply
+from chargecard.rig.torture.meter import Meter, Reading
+from chargecard.rig.torture.people import Car, Driver
+from chargecard.rig.torture.witness import Witness
 from chargecard.service.controller import Controller
 from chargecard.service.refusals import RequestRefused
 
@@ -19,13 +22,13 @@ _STANDBY_DWH = 10  # what the meter counts between two cars
 @dataclass(frozen=True, slots=True)
 class _Request:
     action: str
-    meter_dwh: int
+    reading: Reading
     tag: str | None  # the request's ID, or its session
     supply: Supply | None
 
 
 class Outlet:
-    """It sends its requests in order, each until it is answered.
+    """It obeys `continue` and `limit_wh`, and sends each request, in order, until it is answered.
 
     A `guarded` controller names each request and session, and its old requests may turn up at any
     later time. Any other repeats a request only until the next car or session.
@@ -34,6 +37,7 @@ class Outlet:
     def __init__(
         self,
         number: int,
+        meter: Meter,
         service: Callable[[], Controller],
         witness: Witness,
         clock: Clock,
@@ -41,14 +45,16 @@ class Outlet:
         guarded: bool,
     ) -> None:
         self.number = number
-        self.car = 0  # 0 for none
+        self.meter = meter
+        self.car: Car | None = None
+        self.last_car: Car | None = None  # the last that was plugged in, gone or not
         self.session: str | None = None  # set while the contactor is closed
         self.silent = False
         self._service = service
         self._witness = witness
         self._clock = clock
         self._guarded = guarded
-        self._meter_dwh = number * 12_345_678
+        self._plug_dwh = self._jumped_dwh = 0  # the reading at the plug; the jumps before the start
         self._limit_dwh: int | None = None
         self._serials = count(1)
         self._stopped: set[str] = set()
@@ -59,11 +65,16 @@ class Outlet:
     def is_waiting(self) -> bool:
         return bool(self._outbox)
 
-    def plug(self) -> None:
-        self.car = next(self._serials)
-        self._meter_dwh += _STANDBY_DWH
+    def plug(self, driver: Driver) -> None:
+        self.car = self.last_car = Car(len(self._witness.drivers), driver, self._clock.monotonic())
+        self._witness.drivers[self.car.number] = driver.number
+        self.meter.run(_STANDBY_DWH, 0, 0, None)
+        self._plug_dwh = self.meter.register_dwh
         self._stopped.clear()
         self._post("plug")
+
+    def select(self) -> None:
+        self._post("select")
 
     def report(self) -> None:
         if self.session:
@@ -74,29 +85,45 @@ class Outlet:
             self._post("stop")
 
     def unplug(self) -> None:
-        self.car = 0
-        self._post("unplug")
+        if self.car:
+            self.car.left_s, self.car = self._clock.monotonic(), None
+            self._post("unplug")
 
-    def flow(self, dwh: int) -> None:
+    def flow(self, dwh: int, seconds: int) -> None:
+        if self.session and self.car:
+            dwh, now_s = 0 if self.car.full else dwh, self._clock.monotonic()
+            supply = self._witness.supplies[self.session]
+            supply.dwh += self.meter.run(dwh, seconds, now_s, self._limit_dwh)
+
+    def boot(self, driver: Driver | None) -> None:
+        """The controller is back, knows of no session, and finds this driver's car or none."""
+        self.silent = False
+        self._sent.clear()
         if self.session:
-            if self._limit_dwh is not None:
-                dwh = max(min(dwh, self._limit_dwh - self._meter_dwh), 0)
-            self._meter_dwh += dwh
-            self._witness.supplies[self.session].dwh += dwh
+            self._witness.supplies[self.session].excuse_unheard(Cause.CONTROLLER_DIED)
+        # With no ID, a plug with the first one's reading would be a repeat.
+        as_before = self.meter.register_dwh <= self._plug_dwh and not self._guarded
+        if driver is None or as_before:
+            self.unplug()
+        self.session = None
+        if driver:
+            self.plug(driver)
 
     def tend(self) -> None:
         """Send what waits, then open or close the contactor as the service says."""
-        if self.silent or not self._deliver() or not self.car:
+        if self.silent or not self._deliver() or not (car := self.car):
             return
         state = self._service().connector(self.number)
-        allowed = state.session.id if state.session and state.may_deliver else None
-        if self.session and allowed != self.session:
+        allowed = state.session if state.may_deliver else None
+        if allowed and not self.session and allowed.id not in self._stopped:
+            supply = self._witness.supply(allowed.id, car.number, self.meter.counted_dwh)
+            supply.step_dwh, self._jumped_dwh = self.meter.step_dwh, self.meter.jumped_dwh
+            self.session, car.card, car.tapped = allowed.id, allowed.card, False
+        self._limit_dwh = limit_dwh = state.limit_dwh
+        at_limit = limit_dwh is not None and self.meter.register_dwh >= limit_dwh
+        if self.session and (at_limit or not allowed or allowed.id != self.session):
             self.stop()
             self._deliver()
-        elif allowed and allowed not in self._stopped:
-            if not self.session:
-                self._witness.supply(allowed, self.car, self._meter_dwh)
-            self.session, self._limit_dwh = allowed, state.limit_dwh
 
     def repeat(self, pick: Callable[[int], int]) -> bool:
         """A copy of an answered request arrives; 0 picks the latest."""
@@ -111,9 +138,12 @@ class Outlet:
         names_itself = action in ("plug", "unplug")
         tag = f"r{next(self._serials)}" if names_itself else self.session
         supply = self._witness.supplies[self.session] if self.session else None
-        self._outbox.append(
-            _Request(action, self._meter_dwh, tag if self._guarded else None, supply)
-        )
+        checked = action not in ("meter", "unplug") or supply is None
+        reading = self.meter.read(at_rest=action != "meter", checked=checked)
+        if supply:
+            true_dwh = reading.sound_dwh or supply.start_dwh + supply.heard_dwh
+            supply.false_dwh = reading.shown_dwh - self._jumped_dwh - true_dwh
+        self._outbox.append(_Request(action, reading, tag if self._guarded else None, supply))
         if self.session and action != "meter":
             self._stopped.add(self.session)
             self.session = None
@@ -121,26 +151,36 @@ class Outlet:
     def _deliver(self) -> bool:
         while self._outbox:
             request = self._outbox[0]
+            supply, sound_dwh = request.supply, request.reading.sound_dwh
             if not self._guarded and request.action != "meter":
                 self._sent.clear()
-            if request.supply:
-                request.supply.readings.append((self._clock.wall_ms(), request.meter_dwh))
+            if supply and sound_dwh is not None:
+                supply.readings.append((self._clock.wall_ms(), sound_dwh))
+            elif supply and request.action == "unplug":
+                supply.excuse_unheard(Cause.LAST_READING_WRONG)
             try:
                 self._send(request)
             except LedgerError:
                 return False
-            self._sent.append(self._outbox.popleft())
+            self._outbox.popleft()
+            if sound_dwh is not None and request.action != "select":
+                self._sent.append(request)
         return True
 
     def _send(self, request: _Request) -> None:
-        service, number, meter_dwh = self._service(), self.number, request.meter_dwh
+        service, number, (meter_dwh, sound_dwh) = self._service(), self.number, request.reading
         with suppress(RequestRefused):
             match request.action:
                 case "plug":
                     service.plug(number, meter_dwh, request_id=request.tag)
+                case "select":
+                    service.select(number)
                 case "meter":
                     service.meter(number, meter_dwh, request.tag)
                 case "stop":
                     service.stop(number, meter_dwh, "Local", request.tag)
                 case _:
                     service.unplug(number, meter_dwh, request.tag)
+        # An old reading that comes last may be the true one, for all that the service can tell.
+        if request.supply and sound_dwh is not None:
+            request.supply.heard_dwh = sound_dwh - request.supply.start_dwh

@@ -17,10 +17,11 @@ from typing import Protocol
 
 from chargecard.rig.torture import stories
 from chargecard.rig.torture.audit import audit
+from chargecard.rig.torture.facts import Violation
 from chargecard.rig.torture.saboteur import AT_COMMAND, AT_COMMIT, CRASHES, Mishap, Trouble
 from chargecard.rig.torture.wallet import Way
-from chargecard.rig.torture.witness import Violation
-from chargecard.rig.torture.world import Setup, Workshop, World
+from chargecard.rig.torture.workshop import Setup, Workshop, random_setup
+from chargecard.rig.torture.world import World
 from chargecard.sim.faults import CARD_FAULTS, LINE_FAULTS, Fault, FaultKind
 from chargecard.sim.registry import SERIAL_DRIVERS
 
@@ -46,7 +47,7 @@ class RandomDay:
 
     def world(self, workshop: Workshop) -> World:
         seed = f"{self.seed}/{self.day}"
-        return World(workshop, stories.random_setup(self.driver, random.Random(f"{seed}/")), seed)
+        return World(workshop, random_setup(self.driver, random.Random(f"{seed}/")), seed)
 
     def play(self, world: World) -> None:
         stories.Day(world).play(self.sessions)
@@ -68,14 +69,15 @@ class OneFault:
 
     def play(self, world: World) -> None:
         way = Way.GREY_LOCK if self.way.startswith(Way.GREY_LOCK) else Way(self.way)
-        card, fault = world.wallet.issue(way), self.fault
+        driver, fault = world.enrol([world.wallet.issue(way)]), self.fault
         if self.swap and isinstance(fault, Fault):
-            fault = replace(fault, kind=FaultKind.SWAP, card=world.wallet.issue(Way.GREY_LOCK))
+            other = world.hand(driver, world.wallet.issue(Way.GREY_LOCK))
+            fault = replace(fault, kind=FaultKind.SWAP, card=other)
         world.step()
         world.bench.faults.exchanges = world.saboteur.commits = world.saboteur.commands = 0
         if fault:
             world.arm(fault)
-        stories.plain_session(world, card, tap_first=self.way.endswith("tap_first"))
+        stories.plain_session(world, driver, tap_first=self.way.endswith("tap_first"))
         stories.come_back(world)
 
 
@@ -96,14 +98,16 @@ class Report:
     violations: int = 0
     fired: Counter[str] = field(default_factory=Counter)
     outcomes: Counter[str] = field(default_factory=Counter)
+    habits: Counter[str] = field(default_factory=Counter)
+    metered_dwh: int = 0
+    unbilled_dwh: Counter[str] = field(default_factory=Counter)  # by cause
     failures: list[Failed] = field(default_factory=list)
     digest: str = ""  # of every trial's ledger, exchanges and time: equal runs have equal digests
 
     def add(self, other: "Report") -> None:
-        for name in ("trials", "faulted_trials", "sessions", "faulted_sessions", "violations"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
-        self.fired.update(other.fired)
-        self.outcomes.update(other.outcomes)
+        for name, value in vars(other).items():
+            if isinstance(value, int | Counter):
+                setattr(self, name, getattr(self, name) + value)
         self.failures = (self.failures + other.failures)[:KEPT_FAILURES]
         self.digest = hashlib.sha256((self.digest + other.digest).encode()).hexdigest()[:16]
 
@@ -215,7 +219,7 @@ def _try(root: Path, numbered: _Numbered) -> Report:
     with _quiet(), closing(trial.world(_workshop(root))) as world:
         try:
             trial.play(world)
-            report.outcomes = audit(world.witness)
+            report.outcomes = audit(world.witness, report.unbilled_dwh)
         except Exception as error:
             frames = [f"{f.at_s:10.3f} {f.direction:>5}  {f.hex()}" for f in world.frames]
             report.violations = 1
@@ -225,6 +229,8 @@ def _try(root: Path, numbered: _Numbered) -> Report:
         head = query("SELECT hash FROM entries ORDER BY seq DESC LIMIT 1").fetchone()
     for fired in (world.bench.faults.fired, world.saboteur.fired):
         report.fired.update({str(kind): times for kind, times in fired.items()})
+    report.habits.update({str(habit): times for habit, times in world.habits.items()})
+    report.metered_dwh = sum(supply.dwh for supply in world.witness.supplies.values())
     report.faulted_trials = int(report.fired.total() > 0)
     report.faulted_sessions = len(world.struck)
     report.digest = f"{head} {world.bench.faults.exchanges} {world.clock.monotonic()}"

@@ -33,6 +33,10 @@ class Trouble(StrEnum):
     # After a crash, and between presentations.
     CRASH_IN_RECOVERY = "crash_in_recovery"
     CONTROLLER_SILENT = "controller_silent"
+    CONTROLLER_REBOOT = "controller_reboot"
+    METER_SPIKE = "meter_spike"
+    METER_ZEROS = "meter_zeros"
+    METER_JUMP = "meter_jump"
     USED_ELSEWHERE = "used_elsewhere"
     ROLLED_BACK_COPY = "rolled_back_copy"
     FORGED_CARD = "forged_card"
@@ -68,6 +72,7 @@ class Saboteur:
         self.fired = Counter[Trouble]()
         self.commits = self.commands = 0
         self.crashed: Trouble | None = None
+        self.ledger_failing = False
         self._clock = clock
         self._meddle = meddle
         self._waiting: list[tuple[int, Mishap]] = []
@@ -90,6 +95,7 @@ class Saboteur:
             kind = self._failures.pop()
             self.fired[kind] += 1
             self._meddle(kind)
+            self.ledger_failing = True
             if kind is Trouble.DATABASE_LOCKED:
                 self._clock.sleep(BUSY_TIMEOUT_S)
             error = sqlite3.OperationalError(kind.value)
@@ -97,6 +103,7 @@ class Saboteur:
             raise error
 
     def after_commit(self) -> None:
+        self.ledger_failing = False
         self._pass(self.commits, (Trouble.CRASH_AFTER_COMMIT,))
 
     def _before_command(self, _: Operation) -> None:

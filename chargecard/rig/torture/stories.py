@@ -1,69 +1,32 @@
-"""What the drivers do: a random day at the pile, and the one plain session that is swept."""
+"""A random day at the pile, and the one plain session that is swept."""
 
-import random
-from collections.abc import Callable
-
+from chargecard.rig.torture import acts
+from chargecard.rig.torture.clerk import visit_desk
+from chargecard.rig.torture.facts import Purpose, require
+from chargecard.rig.torture.mischief import draw_faults
 from chargecard.rig.torture.outlet import Outlet
-from chargecard.rig.torture.saboteur import AT_COMMAND, AT_COMMIT, CRASHES, Mishap, Trouble
+from chargecard.rig.torture.people import Car, Driver, Habit
+from chargecard.rig.torture.saboteur import Trouble
 from chargecard.rig.torture.wallet import Way
-from chargecard.rig.torture.witness import AnyCard, number_of, require
-from chargecard.rig.torture.world import Setup, World
-from chargecard.sim.faults import CARD_FAULTS, LINE_FAULTS, Fault, FaultKind
+from chargecard.rig.torture.witness import AnyCard, number_of
+from chargecard.rig.torture.world import World
 from chargecard.sim.mifare import MifareClassic
 
 _RETURNS = 8
 _TURNS_A_SESSION = 30
 _PAST_ANY_WAIT_S = 70
-_MIFARE_AIMS = ("write", "write", "write", "read", "authenticate", "80FA")
-# The commands at which money is at stake: when a session starts, and when it ends.
-_AIMS = {
-    Way.GREY_LOCK: (
-        ("E0CA", "E07A", "E040", "E07C", "E07C", "E042", "E042"),
-        ("E0CA00", "E044", "E044", "E046", "E07E", "E07E", "E07E", "E0CA01"),
-    ),
-    Way.PREPAY: (("8050", "8070", "8054", "8054", "8072"), ("00A4",)),
-    Way.STORED_VALUE: (_MIFARE_AIMS, _MIFARE_AIMS),
-}
-_HOLDS_A_MAC = ("E040", "E07C", "E044", "E046", "8070", "8054", "80FA")
-_HABITS: dict[str, tuple[dict[str, object], ...]] = {
-    "dcp": ({}, {}, {"latency_ms": 8}, {"latency_ms": 30}),
-}
-_FRAMES: dict[str, tuple[str, ...]] = {
-    "sam8": ("basic", "compact"),
-    "zlg600a": ("classic", "addressed"),
-}
+_QUARTER_S, _HOUR_S = 900, 3600
+_SPARE_WAYS = (Way.GREY_LOCK, Way.PREPAY, Way.STORED_VALUE, Way.ACCOUNT_ASKED)
+_SHARES = dict.fromkeys(Habit, 0.3) | {Habit.WAITS_HOURS: 0.15, Habit.TAPS_TWICE: 0.4}
 
 
-def random_setup(driver: str, chance: random.Random) -> Setup:
-    frame = {"frame": chance.choice(_FRAMES[driver])} if driver in _FRAMES else {}
-    return Setup(
-        driver,
-        options=chance.choice(_HABITS.get(driver, ({},))),
-        reader_options=frame,
-        purse={"needs_pin": chance.random() < 0.25, "mutual_authentication": chance.random() < 0.1},
-        sams=2 if driver in ("dcp", "sam8") and chance.random() < 0.7 else 1,
-        t0=chance.random() < 0.15,
-        sam_refuses_repeats=chance.random() < 0.7,
-        guarded=chance.random() < 0.5,
-    )
-
-
-def plain_session(world: World, card: AnyCard, *, tap_first: bool) -> None:
+def plain_session(world: World, driver: Driver, *, tap_first: bool) -> None:
     """Plug, tap, charge, tap, unplug. A driver whose card does not start tries once more."""
     outlet = world.outlets[0]
-    if not tap_first:
-        outlet.plug()
-        world.talk()
-    for _ in range(2):
-        world.tap(card)
-        if not outlet.car:
-            outlet.plug()
-            world.talk()
-        world.lift()
-        if outlet.session:
-            break
+    acts.start(world, driver, outlet, driver.cards[0], tries=2, tap_first=tap_first)
     world.charge(300)
-    world.tap(card)
+    if outlet.last_car:
+        acts.close(world, outlet, outlet.last_car, tries=1)
     outlet.unplug()
     world.talk()
 
@@ -71,32 +34,34 @@ def plain_session(world: World, card: AnyCard, *, tap_first: bool) -> None:
 def come_back(world: World) -> None:
     """The faults stop, the cars leave, and each card returns until its sessions are closed."""
     world.disarm()
-    world.bay.remove()
     for outlet in world.outlets:
-        if outlet.car:
-            outlet.unplug()
-    world.talk()
+        outlet.unplug()
+    world.await_display()
+    witness, drivers = world.witness, world.forecourt.drivers
     cards = {number_of(card): card for card in world.wallet.ways}
     for _ in range(_RETURNS):
-        waiting = [cards.get(body["card"]) for body in world.witness.open_sessions()]
+        waiting = [cards.get(body["card"]) for body in witness.open_sessions()]
         if not any(waiting):
             return
         world.clock.sleep(_PAST_ANY_WAIT_S)
+        world.step()
         for card in filter(None, waiting):
-            world.lift()
-            world.wallet.visit_desk(card)
-            if world.witness.open_sessions(number_of(card)):
-                world.tap(card)
+            visit_desk(world, card)
+            if witness.open_sessions(number := number_of(card)):
+                purpose = Purpose.FINISH if acts.owes(world, card) else Purpose.START
+                with world.tap(drivers[witness.drivers[number]], [card], purpose):
+                    pass
 
 
 class Day:
-    """Drivers come and go at two connectors, and something goes wrong at nearly every tap."""
+    """Drivers come and go, each with habits, and something goes wrong at nearly every tap."""
 
     def __init__(self, world: World) -> None:
         self._world = world
         self._chance = chance = world.chance
+        self._forecourt = world.forecourt
         issue = world.wallet.issue
-        self._cards = [
+        for card in (
             issue(Way.GREY_LOCK, balance=200_000),
             issue(Way.GREY_LOCK, balance=chance.randrange(3000), refuses_first_proof=False),
             issue(Way.GREY_LOCK, balance=50_000, guards_debit=True, file_15_in_fci=False),
@@ -106,10 +71,12 @@ class Day:
             issue(Way.STORED_VALUE, balance=chance.randrange(3000)),
             issue(Way.ACCOUNT_LISTED),
             issue(Way.ACCOUNT_ASKED),
-        ]
-        self._drivers: dict[Outlet, AnyCard] = {}
+        ):
+            habits = frozenset(habit for habit in Habit if chance.random() < _SHARES[habit])
+            spare = [issue(chance.choice(_SPARE_WAYS))] if Habit.TWO_CARDS in habits else []
+            world.enrol([card, *spare], habits)
+        self._empty_purse = issue(Way.GREY_LOCK, balance=0)
         self._copies: dict[str, AnyCard] = {}
-        self._kinds = (*CARD_FAULTS, *(LINE_FAULTS if world.bench.cable else ()))
 
     def play(self, sessions: int) -> None:
         world = self._world
@@ -118,66 +85,150 @@ class Day:
             if len(world.struck) >= sessions:
                 break
             outlet = self._chance.choice(world.outlets)
-            if outlet.car:
-                self._leave(outlet)
-            else:
+            if outlet.car is None:
                 self._arrive(outlet)
+            elif outlet.car.card:
+                self._stay(outlet, outlet.car)
+            else:
+                self._start(outlet, outlet.car.driver)
         require(len(world.struck) >= sessions, "the pile has stopped starting sessions")
         come_back(world)
 
+    def _does(self, driver: Driver, habit: Habit) -> bool:
+        return acts.does(self._world, driver, habit)
+
     def _arrive(self, outlet: Outlet) -> None:
+        driver = self._forecourt.newcomer()
+        if self._does(driver, Habit.DAWDLES):
+            outlet.plug(driver)
+            self._world.talk()
+        else:
+            self._start(outlet, driver, tap_first=self._does(driver, Habit.TAPS_FIRST))
+
+    def _start(self, outlet: Outlet, driver: Driver, *, tap_first: bool = False) -> None:
         world, chance = self._world, self._chance
-        busy = [card for each, card in self._drivers.items() if each.car]
-        card = self._drivers[outlet] = chance.choice([c for c in self._cards if c not in busy])
+        card = chance.choice(driver.cards)
         self._run_errands(card)
         copy = self._copy_of(card)
-        forged = chance.random() < 0.02
-        self._sabotage(card, ending=False)
-        if forged:
+        self._sabotage(driver, card, ending=False)
+        self._try_copy(driver, card)
+        tries = chance.choice((1, 2, 3, 3))
+        if chance.random() < 0.02:
             world.note(Trouble.FORGED_CARD)
-            card = world.wallet.forge()
-        if chance.random() < 0.85:
-            outlet.plug()
-            world.talk()
-        for _ in range(chance.choice((1, 2, 3, 3))):
-            self._try_copy(card)
-            self._present(card)
-            if not outlet.car:
-                outlet.plug()
-                world.talk()
-            if outlet.session or forged:
-                break
-        if not outlet.session:
-            outlet.unplug()
-            world.talk()
-        elif copy:
+            card, tries = world.hand(driver, world.wallet.forge()), 1
+        if self._forecourt.outlet_of(driver) not in (None, outlet):
+            return
+        acts.start(world, driver, outlet, card, tries=tries, tap_first=tap_first)
+        if copy and outlet.session:
             self._keep_if_outdated(copy)
+        car = outlet.car
+        mine = car and car.driver is driver and outlet.session
+        if car and mine and chance.random() < 0.15 and self._does(driver, Habit.TAPS_TWICE):
+            acts.close(world, outlet, car, tries=1)
 
-    def _leave(self, outlet: Outlet) -> None:
-        world, chance = self._world, self._chance
-        card = self._drivers.get(outlet) or chance.choice(self._cards)
-        self._sabotage(card, ending=True)
+    def _stay(self, outlet: Outlet, car: Car) -> None:
+        """The car charges, and its driver comes back to take it away."""
+        world, chance, driver = self._world, self._chance, car.driver
+        self._sabotage(driver, acts.paying_card(car) or driver.cards[0], ending=True)
         for _ in range(chance.choice((1, 1, 2))):
-            world.charge(chance.choice((5, 60, 300, 900)))
-        manner = chance.random()
-        if manner < 0.04:
-            self._fall_silent(outlet)
-        elif manner < 0.6:
-            self._present(card)
-        elif manner < 0.8:
+            self._maybe_glitch(outlet, 0.04)
+            world.charge(chance.choice((5, 60, 300, _QUARTER_S)))
+        lets_stop = self._does(driver, Habit.LETS_CAR_STOP)
+        if lets_stop:
             outlet.stop()
-        if outlet.car:
+        if self._does(driver, Habit.WAITS_HOURS):
+            self._wait_hours(outlet, car)
+        trouble = chance.random()
+        if trouble < 0.03:
+            self._fall_silent(outlet)
+        elif trouble < 0.06:
+            self._reboot()
+        if (free := self._forecourt.free_outlet()) and chance.random() < 0.3:
+            free.plug(self._forecourt.newcomer(but=driver))
+        if outlet.last_car is car:
+            self._leave(outlet, car)
+
+    def _leave(self, outlet: Outlet, car: Car) -> None:
+        world, chance, driver = self._world, self._chance, car.driver
+        taps = not self._does(driver, Habit.NO_CLOSING_TAP)
+        if not taps or self._does(driver, Habit.UNPLUGS_FIRST):
+            self._maybe_glitch(outlet, 0.04)
+            outlet.unplug()
+            world.clock.sleep(chance.choice((0, 20)))
+        paid_s = acts.close(world, outlet, car, tries=chance.choice((1, 2, 3))) if taps else None
+        again_s = paid_s if paid_s and self._does(driver, Habit.TAPS_TWICE) else None
+        if again_s and chance.random() < 0.3:
+            acts.tap_again(world, car, again_s)
+        if outlet.car is car:
             outlet.unplug()
         world.talk()
-        self._try_copy(card)
-        if world.witness.open_sessions(number_of(card)) and chance.random() < 0.75:
-            self._present(card)
+        if again_s and not self._forecourt.outlet_of(driver):
+            acts.tap_again(world, car, again_s)
+        if card := acts.paying_card(car):
+            self._try_copy(driver, card)
+            if taps and world.wallet.locks(card) and not self._forecourt.outlet_of(driver):
+                world.await_display()
+                if acts.owes(world, card) and chance.random() < 0.5:
+                    acts.pay(world, driver, card)
 
-    def _present(self, card: AnyCard) -> None:
-        self._world.tap(card)
-        if self._chance.random() < 0.1:  # put straight back, as a driver in doubt does
-            self._world.tap(card)
-        self._world.lift()
+    def _wait_hours(self, outlet: Outlet, car: Car) -> None:
+        """The car is full. Its controller may go on reading the meter, which may then jump."""
+        world, chance = self._world, self._chance
+        car.full = True
+        for _ in range(chance.randint(8, 14)):
+            world.charge(_QUARTER_S)
+        if outlet.session and chance.random() < 0.5:
+            world.note(Trouble.METER_JUMP)
+            outlet.meter.jumped_dwh += self._beyond_belief_dwh()
+            car.full = chance.random() < 0.5
+            outlet.report()
+            world.talk()
+            world.charge(60)
+        world.step()
+
+    def _beyond_belief_dwh(self) -> int:
+        """An hour and a half at the rating: too much for any one reading, but not for a pause."""
+        return self._world.setup.rating_kw * 15_000
+
+    def _maybe_glitch(self, outlet: Outlet, share: float) -> None:
+        chance, meter = self._chance, outlet.meter
+        if not outlet.session or meter.glitches or chance.random() >= share:
+            return
+        if chance.random() < 0.5:
+            self._world.note(Trouble.METER_ZEROS)
+            meter.glitches += [0] * chance.randint(1, 3)
+        else:
+            self._world.note(Trouble.METER_SPIKE)
+            meter.glitches.append(
+                meter.register_dwh + self._beyond_belief_dwh() * chance.randint(1, 99)
+            )
+
+    def _fall_silent(self, outlet: Outlet) -> None:
+        """The power fails after some unreported energy, and the controller is slow to return."""
+        world = self._world
+        world.note(Trouble.CONTROLLER_SILENT)
+        world.charge(10, report=False)
+        outlet.silent = True
+        world.kill()
+        world.clock.sleep(_PAST_ANY_WAIT_S)
+        world.step()
+        outlet.silent = False
+        world.talk()
+
+    def _reboot(self) -> None:
+        """The controller alone dies. When it is back, each car is there, gone or another."""
+        world, chance = self._world, self._chance
+        world.await_display()
+        world.note(Trouble.CONTROLLER_REBOOT)
+        world.charge(10, report=False)
+        for outlet in world.outlets:
+            outlet.silent = True
+        world.clock.sleep(chance.choice((_PAST_ANY_WAIT_S, 6 * _HOUR_S)))
+        world.step()
+        for outlet in world.outlets:
+            found = (outlet.car.driver, self._forecourt.newcomer()) if outlet.car else ()
+            outlet.boot(chance.choice((*found, None)))
+        world.talk()
 
     def _copy_of(self, card: AnyCard) -> AnyCard | None:
         """Only a Mifare card can be copied. A purse's keys cannot be read."""
@@ -193,14 +244,14 @@ class Day:
         if any(body["state"] == "charging" for body in sessions):
             self._copies[number_of(copy)] = copy
 
-    def _try_copy(self, card: AnyCard) -> None:
+    def _try_copy(self, driver: Driver, card: AnyCard) -> None:
         if (copy := self._copies.get(number_of(card))) and self._chance.random() < 0.15:
             self._world.note(Trouble.ROLLED_BACK_COPY)
-            self._present(copy)
+            acts.pay(self._world, driver, copy)
 
     def _run_errands(self, card: AnyCard) -> None:
         world, chance = self._world, self._chance
-        world.wallet.visit_desk(card)
+        visit_desk(world, card)
         watched = world.witness.cards.get(number_of(card))
         unfinished = world.witness.open_sessions(number_of(card))
         if watched and chance.random() < (0.6 if unfinished or watched.balance < 2000 else 0.05):
@@ -209,53 +260,16 @@ class Day:
             if world.wallet.use_elsewhere(card, times):
                 world.note(Trouble.USED_ELSEWHERE)
 
-    def _fall_silent(self, outlet: Outlet) -> None:
-        """The power fails after some unreported energy, and the controller is slow to return."""
-        world = self._world
-        world.note(Trouble.CONTROLLER_SILENT)
-        world.clock.sleep(10)
-        outlet.flow(2000)
-        outlet.silent = True
-        world.kill()
-        world.clock.sleep(_PAST_ANY_WAIT_S)
-        world.step()
-        outlet.silent = False
-        world.talk()
-
-    def _sabotage(self, card: AnyCard, *, ending: bool) -> None:
-        self._world.disarm()
-        makers: tuple[Callable[[], Fault | Mishap], ...] = (
-            lambda: self._fault(card, ending),
-            self._mishap,
-        )
-        for _ in range(self._chance.choice((1, 1, 2, 2, 3))):
-            self._world.arm(makers[self._chance.random() < 0.4]())
-
-    def _mishap(self) -> Mishap:
-        chance = self._chance
-        kind = chance.choice((*AT_COMMIT, *AT_COMMAND))
-        nth = chance.randint(1, 7 if kind in AT_COMMIT else chance.choice((9, 9, 24)))
-        again = chance.randint(1, 30) if kind in CRASHES and chance.random() < 0.3 else 0
-        return Mishap(kind, nth, chance.choice((1, 1, 2, 6)), again)
-
-    def _fault(self, card: AnyCard, ending: bool) -> Fault:
-        chance = self._chance
-        aims = _AIMS.get(self._world.wallet.ways[card], ((), ()))[ending]
-        kind = chance.choice(self._kinds + CARD_FAULTS[1:4])
-        if kind is FaultKind.WRONG_MAC:
-            aims = tuple(aim for aim in aims if aim in _HOLDS_A_MAC)
-        elif "write" in aims and chance.random() < 0.15:
-            kind, aims = FaultKind.TORN_WRITE, ("write",)
-        aim = chance.choice(aims) if aims and chance.random() < 0.75 else ""
-        is_apdu = aim[:1] in ("E", "8", "0")
-        return Fault(
-            kind,
-            apdu=bytes.fromhex(aim) if is_apdu else None,
-            operation=aim if aim and not is_apdu else None,
-            exchange=1 if aim else chance.randint(1, 14),
-            nth=chance.randint(1, 4 if aim != "write" else 2) if aim in _MIFARE_AIMS else 1,
-            times=1 if kind is FaultKind.WRONG_MAC else chance.choice((1, 1, 1, 1, 2, 3, 5)),
-            at_byte=chance.choice((None, chance.randrange(64))),
-            delay_ms=chance.choice((None, None, 3, 12, 40, 300, 1100, 2600)),
-            card=chance.choice(self._cards) if kind is FaultKind.SWAP else None,
-        )
+    def _sabotage(self, driver: Driver, card: AnyCard, *, ending: bool) -> None:
+        """The card of a swap is the next in the queue: one that has come to pay, if any has."""
+        world, wallet = self._world, self._world.wallet
+        world.disarm()
+        debts = {body["card"] for body in world.witness.open_sessions() if body.get("confirmed")}
+        others = (each for each in wallet.ways if each not in driver.cards and wallet.locks(each))
+        debtors = [each for each in others if number_of(each) in debts]
+        other = self._chance.choice([self._empty_purse, *debtors])
+        serial = world.bench.cable is not None
+        for fault in draw_faults(
+            self._chance, wallet.ways[card], other, ending=ending, serial=serial
+        ):
+            world.arm(fault)

@@ -6,11 +6,10 @@ from contextlib import contextmanager
 from enum import StrEnum
 from typing import Any
 
-from chargecard.cards.issuer import Issuer, check_mac
+from chargecard.cards.issuer import Issuer
 from chargecard.cards.profile import PurseProfile
 from chargecard.cards.purse import Purse
 from chargecard.cards.sam import Sam
-from chargecard.rig.torture.audit import fen
 from chargecard.rig.torture.witness import AnyCard, Witness, number_of, value_card
 from chargecard.sim.builtin import (
     OTHER_TERMINAL_ID,
@@ -54,11 +53,15 @@ class Wallet:
             self._witness.watch(card)
         elif way is Way.ACCOUNT_LISTED:
             card = make_card("m1-blank", uid=LISTED_UID)
-            self._witness.authorised.add(number_of(card))
+            self._witness.authorised[number_of(card)] = None
         else:
             card = self._make("m1-blank")
         self.ways[card] = way
         return card
+
+    def locks(self, card: AnyCard) -> bool:
+        """Whether the card must come back to pay."""
+        return self.ways[card] in (Way.GREY_LOCK, Way.STORED_VALUE)
 
     def forge(self) -> AnyCard:
         card = self._make("purse-forged")
@@ -88,21 +91,6 @@ class Wallet:
             watched.look()
         watched.uses_elsewhere += times
         return True
-
-    def visit_desk(self, card: AnyCard) -> None:
-        """If the ledger says that the card needs it, unlock it online for the ledger's amount."""
-        watched = self._witness.cards.get(number_of(card))
-        if not (watched and isinstance(card, VirtualPurse) and card.locked):
-            return
-        for body in self._witness.open_sessions(card.number):
-            if body["state"] == "needs_unlock":
-                deal: dict[str, Any] = {"amount": fen(body, "amount"), "when": _WHEN}
-                with self._at_terminal(card) as (purse, issuer, _):
-                    asked = purse.init_unlock(OTHER_TERMINAL_ID)
-                    mac2 = issuer.grant_unlock(asked, terminal_id=OTHER_TERMINAL_ID, **deal)
-                    mac3 = issuer.unlock_mac3(asked, terminal_id=OTHER_TERMINAL_ID, **deal)
-                    check_mac("MAC3", purse.unlock(mac2=mac2, **deal), mac3)
-                self._witness.unlocked[body["id"]] = watched.look()
 
     def _make(self, kind: str, **state: Any) -> AnyCard:
         self._made += 1

@@ -1,17 +1,19 @@
 """The auditor's eyes: what really happened to the cards, the SAMs and the energy.
 
-Nothing here or in `audit` comes from `chargecard.service` or `billing`. The ledger is read as a
-plain SQLite file, and the cards through their own memory.
+Nothing here, or in `facts`, `reckoning` or `audit`, comes from `chargecard.service` or `billing`.
+The ledger is read as a plain SQLite file, and the cards through their own memory.
 """
 
 import json
 import sqlite3
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from chargecard.cards.mifare import SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
+from chargecard.rig.torture.facts import Body, Cause, Purpose, Supply, Tap, Violation, require
 from chargecard.sim.bay import Bay, Operation
 from chargecard.sim.builtin import TEST_KEYS, DirectBlocks
 from chargecard.sim.faults import FaultKind, Faults
@@ -19,21 +21,11 @@ from chargecard.sim.mifare import MifareClassic
 from chargecard.sim.purse import VirtualPurse
 
 AnyCard = VirtualPurse | MifareClassic
-Body = dict[str, Any]
 
 _OK = b"\x90\x00"
 _LOCK, _DEBIT, _PURCHASE = "e07c", "e07e", "8054"
 _QUESTIONS = ("e0ca00", "805a")
 _MIFARE = MifareProfile()
-
-
-class Violation(Exception):
-    """The promise was broken."""
-
-
-def require(condition: object, message: str) -> None:
-    if not condition:
-        raise Violation(message)
 
 
 def value_card(card: MifareClassic) -> ValueCard:
@@ -77,28 +69,23 @@ class SamLock:
     lost: str | None = None  # the fault that took it from the SAM
 
 
-@dataclass
-class Supply:
-    """The energy that one session really got."""
-
-    car: int
-    start_dwh: int
-    dwh: int = 0
-    readings: list[tuple[int, int]] = field(default_factory=list)  # wall ms and meter, as sent
-
-
 class Witness:
     def __init__(self, bay: Bay, faults: Faults, ledger: Path) -> None:
         self.db = sqlite3.connect(ledger, isolation_level=None, check_same_thread=False)
         self.cards: dict[str, Watched] = {}
         self.forgeries: set[str] = set()
-        self.authorised: set[str] = set()  # account cards that the operator has accepted
+        self.authorised: dict[str, int | None] = {}  # account cards, with the limit on a session
+        self.credit: dict[str, int] = {}  # the most that an account card may owe in all
+        self.drivers: dict[str | int, int] = {}  # whose each card and each car is
+        self.taps: dict[str, list[Tap]] = defaultdict(list)  # by card
         self.supplies: dict[str, Supply] = {}
         self.disturbed: set[str] = set()
         self.clock_stepped: set[str] = set()
-        self.unlocked: dict[str, int] = {}  # what the service desk took, by session
+        self.unlocked: dict[str, int] = {}  # what a card desk took, by session
         self.sam_locks: dict[str, SamLock] = {}  # by time, card counter and card, in hex
         self._faults = faults
+        self._held: Sequence[AnyCard] = ()
+        self._stored_dwh: dict[Supply, int] = {}
         self._in_slot: dict[int | None, SamLock] = {}
         self._certified: set[bytes] = set()
         self._written: Watched | None = None
@@ -116,6 +103,19 @@ class Witness:
         bodies = [json.loads(body) for (body,) in self.db.execute(query, (card,))]
         return sorted(bodies, key=lambda body: body["id"])
 
+    def entries(self, kind: str) -> list[Body]:
+        """Their bodies, oldest first, each with its `seq` and `at_ms`."""
+        query = "SELECT seq, at_ms, body FROM entries WHERE kind = ? ORDER BY seq"
+        rows = self.db.execute(query, (kind,))
+        return [json.loads(body) | {"seq": seq, "at_ms": at_ms} for seq, at_ms, body in rows]
+
+    def tap(self, cards: Sequence[AnyCard], purpose: Purpose) -> Tap:
+        (seq,) = self.db.execute("SELECT coalesce(max(seq), 0) FROM entries").fetchone()
+        tap, self._held = Tap(purpose, seq), cards
+        for card in cards:
+            self.taps[number_of(card)].append(tap)
+        return tap
+
     def catch_up(self) -> None:
         """A Mifare write is judged only afterwards, since it may have been torn."""
         if watched := self._written:
@@ -125,8 +125,8 @@ class Witness:
     def supply(self, session: str, car: int, meter_dwh: int) -> Supply:
         """The controller has been told that it may deliver for this session."""
         if session not in self.supplies:
-            self._require_proof(session)
-        supply = self.supplies.setdefault(session, Supply(car, meter_dwh))
+            self.supplies[session] = Supply(car, meter_dwh, self._proven_funds(session))
+        supply = self.supplies[session]
         require(supply.car == car, f"session {session} authorised energy for a second car")
         return supply
 
@@ -138,7 +138,21 @@ class Witness:
             if clock:
                 self.clock_stepped.add(name)
 
-    def _require_proof(self, session: str) -> None:
+    def ledger_fails(self) -> None:
+        """From now until a commit succeeds, the service has its readings in memory only."""
+        self._stored_dwh = {supply: supply.heard_dwh for supply in self.supplies.values()}
+
+    def crash(self, *, ledger_failing: bool) -> None:
+        self.disturb()
+        for name, supply in self.supplies.items():
+            stored_dwh = self._stored_dwh.get(supply, 0)
+            if ledger_failing and stored_dwh < supply.heard_dwh:
+                supply.heard_dwh = stored_dwh
+                supply.excuse_unheard(Cause.LEDGER_FAULT_AND_CRASH)
+            elif name in self.clock_stepped:
+                supply.excuse_unheard(Cause.CLOCK_STEP_AND_CRASH)
+
+    def _proven_funds(self, session: str) -> int | None:
         self.catch_up()
         row = self.db.execute("SELECT body FROM sessions WHERE id = ?", (session,)).fetchone()
         body = json.loads(row[0]) if row else {}
@@ -157,9 +171,16 @@ class Witness:
             grey = watched.card.memory.grey
             proven = grey is not None and watched.locked and grey.proof[:4] in self._certified
         require(proven, f"energy for session {session} with no confirmed lock or authorisation")
+        if watched is None:
+            return self.authorised[body["card"]]
+        return watched.debits[-1] if body["scheme"] == "prepay" else watched.balance
 
     def _before(self, operation: Operation) -> None:
         card = operation.chip
+        if isinstance(card, AnyCard) and card not in self._held:  # it has taken another's place
+            self.tap(
+                [card], Purpose.FINISH if self.open_sessions(number_of(card)) else Purpose.START
+            )
         if operation.name != "write":
             self.catch_up()
         elif (

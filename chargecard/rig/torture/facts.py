@@ -1,0 +1,67 @@
+"""What really happened at the pile, as the auditor notes it. Money is in fen, energy in 0.1 Wh."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import StrEnum
+from fractions import Fraction
+from typing import Any
+
+Body = dict[str, Any]  # a ledger entry's
+
+
+class Violation(Exception):
+    """The promise was broken."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise Violation(message)
+
+
+def fen(body: Body, name: str) -> int:
+    amount = Fraction(body.get(name, 0)) * 100
+    require(amount.denominator == 1 and amount >= 0, f"the ledger holds a bad {name}: {body}")
+    return int(amount)
+
+
+class Purpose(StrEnum):
+    """What a driver means by a tap."""
+
+    START = "start"
+    FINISH = "finish"  # stop, pay, or see the bill
+    AGAIN = "again"  # once more after paying, to be sure
+
+
+@dataclass(eq=False)
+class Tap:
+    purpose: Purpose
+    after_seq: int  # the ledger's last entry before it
+    connector: int | None = None  # where its driver's car was plugged in
+    guess: bool = False  # `pairing = "first"` may give it to another driver's car
+
+
+class Cause(StrEnum):
+    """Why no pile could bill some energy."""
+
+    CONTROLLER_DIED = "controller_died"  # and never reported it
+    LAST_READING_WRONG = "last_reading_wrong"
+    LEDGER_FAULT_AND_CRASH = "ledger_fault_and_crash"  # the reading was in memory only
+    CLOCK_STEP_AND_CRASH = "clock_step_and_crash"  # nothing tells how long the rise took
+
+
+@dataclass(eq=False)
+class Supply:
+    """The energy that one session really got, by a sound meter."""
+
+    car: int
+    start_dwh: int
+    funds: int | None = None  # on the card, prepaid or authorised
+    step_dwh: int = 1  # the meter's: a controller sees its limit only at the next step
+    dwh: int = 0
+    heard_dwh: int = 0  # the part of `dwh` that the service has been told of
+    false_dwh: int = 0  # how far a jump or glitch had put the last reading above the truth
+    readings: list[tuple[int, int]] = field(default_factory=list)  # wall ms and meter, as sent
+    excused: Counter[Cause] = field(default_factory=Counter)
+
+    def excuse_unheard(self, cause: Cause) -> None:
+        self.excused[cause] += self.dwh - self.heard_dwh

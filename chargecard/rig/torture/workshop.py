@@ -1,0 +1,86 @@
+"""What a world is made from: its settings, and the files that one process's worlds share."""
+
+import random
+import shutil
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from billing.ledger.store import Ledger
+from billing.tariff import load_tariff
+from chargecard.rig.torture.reckoning import TARIFF
+
+_READERS: dict[str, tuple[dict[str, object], ...]] = {
+    "dcp": ({}, {}, {"latency_ms": 8}, {"latency_ms": 30}),
+}
+_FRAMES: dict[str, tuple[str, ...]] = {
+    "sam8": ("basic", "compact"),
+    "zlg600a": ("classic", "addressed"),
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    driver: str
+    options: Mapping[str, object] = field(default_factory=dict)  # the emulator's
+    reader_options: Mapping[str, object] = field(default_factory=dict)
+    purse: Mapping[str, object] = field(default_factory=dict)
+    sams: int = 1
+    t0: bool = False
+    sam_refuses_repeats: bool = True
+    guarded: bool = True
+    connectors: int = 2
+    pairing: str = "first"
+    rating_kw: int = 120
+    credit_yuan: int | None = None  # of the account card on the allowed list
+    meter_step_wh: int = 0  # 0 for a meter that shows every 0.1 Wh
+    meter_refresh_s: int = 1
+
+
+def random_setup(driver: str, chance: random.Random) -> Setup:
+    frame = {"frame": chance.choice(_FRAMES[driver])} if driver in _FRAMES else {}
+    return Setup(
+        driver,
+        options=chance.choice(_READERS.get(driver, ({},))),
+        reader_options=frame,
+        purse={"needs_pin": chance.random() < 0.25, "mutual_authentication": chance.random() < 0.1},
+        sams=2 if driver in ("dcp", "sam8") and chance.random() < 0.7 else 1,
+        t0=chance.random() < 0.15,
+        sam_refuses_repeats=chance.random() < 0.7,
+        guarded=chance.random() < 0.5,
+        connectors=chance.choice((1, 2, 2, 2, 2)),
+        pairing=chance.choice(("first", "strict")),
+        rating_kw=chance.choice((7, 60, 120, 360)),
+        credit_yuan=chance.choice((None, 0, 10, 40, 150)),
+        meter_step_wh=chance.choice((0, 0, 10, 100, 1000)),
+        meter_refresh_s=chance.choice((1, 1, 60, 120)),
+    )
+
+
+class Workshop:
+    """One process's folder. Each world starts on a fresh copy of a ledger that is made once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.path, self._blank = folder / "ledger.db", folder / "blank.db"
+        (folder / "tariff.toml").write_text(TARIFF, encoding="utf-8")
+        self.tariff = load_tariff(folder / "tariff.toml")
+        with closing(Ledger.open(f"sqlite:///{self.path}", "P0001")) as ledger:
+            # Closing it drops the connections, and keeps the compiled SQL for the next world.
+            self.database = ledger.database
+        shutil.copyfile(self.path, self._blank)
+
+    def reset(self) -> None:
+        self.database.close()
+        self._make_blank(self.path)
+
+    def other_ledger(self) -> Ledger:
+        """An empty one, for a card desk that has not heard of the pile."""
+        self._make_blank(path := self.folder / "desk.db")
+        return Ledger.open(f"sqlite:///{path}", "P0001")
+
+    def _make_blank(self, path: Path) -> None:
+        for suffix in ("-wal", "-shm"):
+            Path(f"{path}{suffix}").unlink(missing_ok=True)
+        shutil.copyfile(self._blank, path)
