@@ -1,14 +1,19 @@
 """The auditor must catch each of these. The product holds none of them."""
 
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 
+from billing import metering
 from chargecard.cards.apdu import Op
 from chargecard.cards.errors import StatusError
 from chargecard.cards.sam import Sam
 from chargecard.rig.torture import runs
-from chargecard.service import charging
+from chargecard.service import admission, controller
+from chargecard.service.meters import Meters
+from chargecard.service.stays import Stay
 from chargecard.service.store import SessionStore
+from chargecard.service.taps import Start
 
 
 def first_violation():
@@ -16,6 +21,69 @@ def first_violation():
         if failures := runs.run([trial]).failures:
             return failures[0].violation
     return "none"
+
+
+def plant_meaning(monkeypatch, wrong):
+    right = admission.meaning_of
+    monkeypatch.setattr(admission, "meaning_of", lambda *seen: wrong(right, *seen))
+
+
+def test_the_wrong_connector(monkeypatch):
+    def at_the_first_waiting_car(right, tap, places, pile):
+        meaning, waiting = right(tap, places, pile), [each for each in places if each.awaits_card]
+        wrong = isinstance(meaning, Start) and waiting
+        return Start(waiting[0].number, waiting[0].car) if wrong else meaning
+
+    plant_meaning(monkeypatch, at_the_first_waiting_car)
+    assert "paid for another driver's car" in first_violation()
+
+
+def test_a_strict_pile_that_guesses(monkeypatch):
+    def guessing(right, tap, places, pile):
+        return right(tap, places, pile.model_copy(update={"pairing": "first"}))
+
+    plant_meaning(monkeypatch, guessing)
+    assert "paid for another driver's car" in first_violation()
+
+
+def test_a_closing_tap_that_starts(monkeypatch):
+    def with_no_receipt(right, tap, *rest):
+        return right(replace(tap, past=tap.past and replace(tap.past, receipt_due=False)), *rest)
+
+    plant_meaning(monkeypatch, with_no_receipt)
+    assert "a closing tap started" in first_violation()
+
+
+def test_an_extra_tap_that_waits_for_the_next_car(monkeypatch):
+    monkeypatch.setattr(admission.Tap, "leaving", None)
+    assert "an extra tap started" in first_violation()
+
+
+def test_an_authorisation_that_outlives_its_car(monkeypatch):
+    monkeypatch.setattr(controller, "is_next_car", lambda stay, **_: not stay.is_charging)
+    assert "for a second car" in first_violation()
+
+
+def test_no_balance_limit(monkeypatch):
+    monkeypatch.setattr(Meters, "limit", lambda *_: None)
+    assert "beyond its funds" in first_violation()
+
+
+def test_a_free_session_after_a_restart(monkeypatch):
+    advance = Meters.advance
+
+    def counting_afresh(meters, session, connector, meter_dwh):
+        if connector.stay is Stay.RESUMED:
+            return metering.Usage.begin(meter_dwh, session.usage.at_ms)
+        return advance(meters, session, connector, meter_dwh)
+
+    monkeypatch.setattr(Meters, "advance", counting_afresh)
+    assert "unbilled, with no cause" in first_violation()
+
+
+def test_a_pause_that_makes_room_for_a_jump(monkeypatch):
+    monkeypatch.setattr(metering._Reading, "stand_still", lambda reading, track: track)
+    assert "dWh billed of" in first_violation()
 
 
 def test_a_blind_resend_of_a_debit(monkeypatch):
@@ -45,8 +113,13 @@ def test_a_mac2_check_whose_verdict_is_ignored(monkeypatch):
 
 
 def test_one_fen_too_much_prints_the_seed_the_replay_and_the_frames(monkeypatch, cli):
-    capped = charging._capped
-    monkeypatch.setattr(charging, "_capped", lambda *both: capped(*both) + Decimal("0.01"))
+    priced = Meters.priced
+
+    def dearer(*arguments):
+        right = priced(*arguments)
+        return right | {"amount": right["amount"] + Decimal("0.01")}
+
+    monkeypatch.setattr(Meters, "priced", dearer)
     outcome = cli("rig", "torture", "--seed", 5, "--sessions", 10)
     replay = outcome.err.partition("replay one with: chargecard ")[2].split()
     assert (outcome.status, replay[:4]) == (1, ["rig", "torture", "--seed", "5"])
