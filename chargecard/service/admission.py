@@ -51,7 +51,8 @@ class Admission:
         """Whether another card in the same wallet could change what this card's tap means."""
         with self._store.lock:
             live = self._store.live()
-            if any(CardNumbers.of(each).names(each.card)[0] == uid.hex().upper() for each in live):
+            running = (CardNumbers.of(each).names(each.card) for each in live if each.on_connector)
+            if any(names[0] == uid.hex().upper() for names in running):
                 return False
             waits = any(each.awaits_card for each in self._connectors.places())
             return bool(live) or self._recent.anyone() or not waits

@@ -26,14 +26,15 @@ class Turn(Enum):
     START = auto()
     BEGIN = auto()  # the session is stored
     CLOSE = auto()
+    UNDO = auto()  # the session has come to nothing
     REFUSE = auto()
     STALL = auto()
     FINISH = auto()
 
 
 # One presentation does one thing, however many cards it has and however long they rest. Only a
-# session that came to nothing leads back to `STARTING`, and only a card that was refused before it
-# had a session leaves the presentation open to another.
+# session that came to nothing leads back, and only a card that had nothing to close, or was refused
+# before it had a session, leaves the presentation open to another.
 _UNBOUND = {
     Turn.START: Phase.STARTING,
     Turn.BEGIN: Phase.STARTED,
@@ -42,7 +43,6 @@ _UNBOUND = {
     Turn.FINISH: Phase.DONE,
 }
 _BOUND = {
-    Turn.START: Phase.STARTING,
     Turn.REFUSE: Phase.DONE,
     Turn.STALL: Phase.STALLED,
     Turn.FINISH: Phase.DONE,
@@ -50,8 +50,8 @@ _BOUND = {
 _TURNS: dict[Phase, dict[Turn, Phase]] = {
     Phase.OPEN: _UNBOUND,
     Phase.STARTING: _UNBOUND,
-    Phase.STARTED: _BOUND,
-    Phase.CLOSING: _BOUND,
+    Phase.STARTED: _BOUND | {Turn.UNDO: Phase.STARTING},
+    Phase.CLOSING: _BOUND | {Turn.UNDO: Phase.OPEN},
     Phase.STALLED: {Turn.BEGIN: Phase.STARTED},
     Phase.DONE: {},
 }

@@ -144,7 +144,7 @@ class Transactions:
         session = self._store.latest(session)
         released = session.state is State.SETTLED and SessionFlag.PROVED_AGAIN in session.flags
         if session.state is State.VOID or (released and not session.debited and not session.usage):
-            now.turn(Turn.START)
+            now.turn(Turn.UNDO)
             self._act(now, card)
         else:
             self._show(now, session)

@@ -8,19 +8,20 @@ from billing import metering
 from chargecard.cards.apdu import Op
 from chargecard.cards.errors import StatusError
 from chargecard.cards.sam import Sam
-from chargecard.rig.torture import runs
+from chargecard.rig.torture import runs, stories
+from chargecard.rig.torture.people import Habit
 from chargecard.service import admission, controller
 from chargecard.service.meters import Meters
 from chargecard.service.stays import Stay
 from chargecard.service.store import SessionStore
 from chargecard.service.taps import Start
+from chargecard.sim.faults import Fault, FaultKind
 
 
-def first_violation():
-    for trial in enumerate(runs.random_days("dcp", 1, 1000)):
-        if failures := runs.run([trial]).failures:
-            return failures[0].violation
-    return "none"
+def caught(words, trials=None):
+    """Whether some day's violation has these words. A bug may break other rules first."""
+    reports = (runs.run([trial]) for trial in enumerate(trials or runs.random_days("dcp", 1, 1000)))
+    return any(words in failure.violation for report in reports for failure in report.failures)
 
 
 def plant_meaning(monkeypatch, wrong):
@@ -35,7 +36,7 @@ def test_the_wrong_connector(monkeypatch):
         return Start(waiting[0].number, waiting[0].car) if wrong else meaning
 
     plant_meaning(monkeypatch, at_the_first_waiting_car)
-    assert "paid for another driver's car" in first_violation()
+    assert caught("paid for another driver's car")
 
 
 def test_a_strict_pile_that_guesses(monkeypatch):
@@ -43,7 +44,7 @@ def test_a_strict_pile_that_guesses(monkeypatch):
         return right(tap, places, pile.model_copy(update={"pairing": "first"}))
 
     plant_meaning(monkeypatch, guessing)
-    assert "paid for another driver's car" in first_violation()
+    assert caught("paid for another driver's car")
 
 
 def test_a_closing_tap_that_starts(monkeypatch):
@@ -51,22 +52,22 @@ def test_a_closing_tap_that_starts(monkeypatch):
         return right(replace(tap, past=tap.past and replace(tap.past, receipt_due=False)), *rest)
 
     plant_meaning(monkeypatch, with_no_receipt)
-    assert "a closing tap started" in first_violation()
+    assert caught("a closing tap started")
 
 
 def test_an_extra_tap_that_waits_for_the_next_car(monkeypatch):
     monkeypatch.setattr(admission.Tap, "leaving", None)
-    assert "an extra tap started" in first_violation()
+    assert caught("an extra tap started")
 
 
 def test_an_authorisation_that_outlives_its_car(monkeypatch):
     monkeypatch.setattr(controller, "is_next_car", lambda stay, **_: not stay.is_charging)
-    assert "for a second car" in first_violation()
+    assert caught("for a second car")
 
 
 def test_no_balance_limit(monkeypatch):
     monkeypatch.setattr(Meters, "limit", lambda *_: None)
-    assert "beyond its funds" in first_violation()
+    assert caught("beyond its funds")
 
 
 def test_a_free_session_after_a_restart(monkeypatch):
@@ -78,27 +79,29 @@ def test_a_free_session_after_a_restart(monkeypatch):
         return advance(meters, session, connector, meter_dwh)
 
     monkeypatch.setattr(Meters, "advance", counting_afresh)
-    assert "unbilled, with no cause" in first_violation()
+    assert caught("unbilled, with no cause")
 
 
 def test_a_pause_that_makes_room_for_a_jump(monkeypatch):
     monkeypatch.setattr(metering._Reading, "stand_still", lambda reading, track: track)
-    assert "dWh billed of" in first_violation()
+    monkeypatch.setitem(stories._SHARES, Habit.WAITS_HOURS, 1)
+    assert caught("dWh billed of")
 
 
 def test_a_blind_resend_of_a_debit(monkeypatch):
     monkeypatch.setattr(Op.DEBIT, "harmless", True)
-    assert "again, blindly" in first_violation()
+    lost = Fault(FaultKind.REPLY_LOST, apdu=bytes.fromhex("E07E"))
+    assert caught("again, blindly", [runs.OneFault("dcp", 1, "grey_lock", lost)])
 
 
 def test_an_intent_stored_after_the_command(monkeypatch):
     monkeypatch.setattr(SessionStore, "begin", SessionStore.stage)
-    assert "changed with no stored intent" in first_violation()
+    assert caught("changed with no stored intent")
 
 
 def test_a_skipped_mac2_check(monkeypatch):
     monkeypatch.setattr(Sam, "certify_lock", lambda sam, mac2: None)
-    assert "no confirmed lock" in first_violation()
+    assert caught("no confirmed lock")
 
 
 def test_a_mac2_check_whose_verdict_is_ignored(monkeypatch):
@@ -109,7 +112,7 @@ def test_a_mac2_check_whose_verdict_is_ignored(monkeypatch):
             certify(sam, mac2)
 
     monkeypatch.setattr(Sam, "certify_lock", ignoring)
-    assert "no confirmed lock" in first_violation()
+    assert caught("no confirmed lock")
 
 
 def test_one_fen_too_much_prints_the_seed_the_replay_and_the_frames(monkeypatch, cli):
