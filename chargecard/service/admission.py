@@ -4,6 +4,7 @@ from billing.session import Session
 from chargecard.service.connectors import Connectors
 from chargecard.service.evidence import CardNumbers
 from chargecard.service.pile_time import PileTime
+from chargecard.service.presence import Presentation
 from chargecard.service.presented import PresentedCard
 from chargecard.service.recent import RecentCards
 from chargecard.service.standing import CardLists
@@ -30,10 +31,13 @@ class Admission:
         self._recent = recent
 
     def meaning(
-        self, card: PresentedCard, session: Session | None, begun: Start | None, *, can_pay: bool
+        self, card: PresentedCard, session: Session | None, now: Presentation, *, can_pay: bool
     ) -> Meaning:
         if session is None:
             card.standing = self._lists.standing(card.names, card.info)
+        company = [
+            each.number for each in now.cards.values() if each.number and each.key != card.key
+        ]
         with self._store.lock:
             tap = Tap(
                 card.number,
@@ -41,9 +45,10 @@ class Admission:
                 session and self._store.latest(session),
                 self._recent.of(card.number),
                 self._connectors.selected(card.number),
-                begun,
+                now.start,
                 can_pay,
                 self._time.monotonic(),
+                tuple(filter(None, map(self._recent.of, company))),
             )
             return meaning_of(tap, self._connectors.places(), self._settings)
 

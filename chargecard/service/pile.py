@@ -96,7 +96,7 @@ class Pile:
 
         pile, cards = settings.pile, settings.cards
         connectors = Connectors(store, clock, pile)
-        recent = RecentCards(store, clock, connectors.places())
+        self._recent = recent = RecentCards(store, clock, connectors.places())
         lists = CardLists(ledger, time, require_allowed=cards.require_allowed)
         meters = Meters(time, settings, self.tariffs)
         self._charging = charging = Charging(store, time, pile, connectors, meters, recent)
@@ -132,6 +132,7 @@ class Pile:
         rest_s = OFFLINE_REST_S
         self.time.is_trusted()  # a jump shows only against the time before it
         self._charging.end_overdue_waits()
+        self._recent.forget_old()
         try:
             if self.hardware.tend():
                 self._tend_sams()

@@ -20,8 +20,7 @@ class RecentCards:
         self._clock = clock
         self._cards: dict[str, Past] = {}
         if stored := store.ledger.recall("recent"):
-            down_s = max(clock.wall_ms() - stored["at_ms"], 0) / 1000
-            then_s = clock.monotonic() - down_s
+            then_s = clock.monotonic()  # the outage does not count: the wall clock may have stepped
             for card, (session_id, connector, due, *ages) in stored["cards"].items():
                 closed_s, left_s = (then_s - float(age_s) for age_s in ages)
                 self._cards[card] = Past(session_id, connector, due, closed_s, left_s)
@@ -40,6 +39,13 @@ class RecentCards:
         now_s = self._clock.monotonic()
         with self._store.lock:
             return any(_matters(past, now_s) for past in self._cards.values())
+
+    def forget_old(self) -> None:
+        """So that a restart does not bring back a driver who has long gone."""
+        now_s = self._clock.monotonic()
+        with self._store.lock:
+            if not all(_matters(past, now_s) for past in self._cards.values()):
+                self._save()
 
     def ended(self, card: str, session_id: str, connector: int) -> None:
         """A charge has ended, or is about to, and this card has yet to see the receipt."""
@@ -98,7 +104,7 @@ class RecentCards:
             + [f"{now_s - at_s:.3f}" for at_s in (past.closed_s, past.left_s)]
             for card, past in self._cards.items()
         }
-        self._store.remember("recent", {"at_ms": self._clock.wall_ms(), "cards": cards})
+        self._store.remember("recent", {"cards": cards})
 
 
 def _matters(past: Past, now_s: float) -> bool:

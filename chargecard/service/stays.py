@@ -46,11 +46,14 @@ MOVES = {
 }
 
 
-def is_next_car(stay: Stay, *, first_reading: bool, risen: bool, named: bool, silent: bool) -> bool:
+def is_next_car(
+    stay: Stay, *, first_reading: bool, risen: bool, behind: bool, named: bool, silent: bool
+) -> bool:
     """Whether a `plug` that is no known repeat announces another car.
 
     `first_reading`: it has the reading of the plug that began this stay. `risen`: its reading is
-    above that one, and above the session's start. `named`: it has a `request_id`, which is new.
+    above that one, and above the session's start. `behind`: the meter is known to have passed it.
+    `named`: it has a `request_id`, which is new.
     `silent`: the controller had been silent past its timeout.
     """
     if stay is Stay.EMPTY:
@@ -59,4 +62,6 @@ def is_next_car(stay: Stay, *, first_reading: bool, risen: bool, named: bool, si
         return named or not first_reading
     if stay is Stay.DELIVERING:  # a controller that follows the session would have sent its end
         return False
-    return risen if stay.is_charging else not first_reading
+    if stay.is_charging:
+        return risen
+    return not first_reading or (named and not behind)  # a coarse meter may not have moved

@@ -109,6 +109,7 @@ class Tap:
     begun: Start | None = None  # what this presentation has already tried to start
     can_pay: bool = True  # some way to pay may take the card
     now_s: float = 0.0
+    company: tuple[Past, ...] = ()  # of the other cards that are held up with it
 
     @property
     def leaving(self) -> Past | None:
@@ -130,6 +131,8 @@ def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
         return meaning
     if not tap.can_pay:
         return Refuse(Refusal.FOREIGN_CARD)
+    if not tap.leaving and any(past.is_leaving(tap.now_s) for past in tap.company):
+        return Refuse(Refusal.ONE_CARD)  # the tap is about the card that has just paid
     free = [each for each in places[: pile.connectors] if each.session is None]
     if tap.begun and not tap.begun.any_connector:
         return _at_chosen(tap, tap.begun, free, pile)

@@ -96,7 +96,7 @@ class Transactions:
         """None while another card of the presentation, which may mean to finish, is unread."""
         with self._pins.if_demanded(card):
             session = self._store.open_session(card.number) or self._payments.collect(card)
-        meaning = self._admission.meaning(card, session, now.start, can_pay=True)
+        meaning = self._admission.meaning(card, session, now, can_pay=True)
         if isinstance(meaning, Stop | Resume | ShowReceipt):
             return meaning
         if isinstance(meaning, Start | Refuse) and now.phase is Phase.OPEN and now.has_unread_card:
@@ -108,7 +108,7 @@ class Transactions:
         with suppress(*(SamTrouble, Refused) if isinstance(meaning, StopOthers) else ()):
             can_pay = self._payments.take(card)
         if card.value or not can_pay:
-            return self._admission.meaning(card, None, now.start, can_pay=can_pay)
+            return self._admission.meaning(card, None, now, can_pay=can_pay)
         return meaning
 
     def _start(self, now: Presentation, card: PresentedCard, start: Start) -> None:

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from chargecard.rig.torture.facts import Body, Cause, Purpose, Supply, Tap, fen, require
-from chargecard.rig.torture.reckoning import TARIFF, cost_bounds, cost_of_a_step, exact_cost
+from chargecard.rig.torture.reckoning import TARIFF, cost_bounds, dearest_cost, exact_cost
 from chargecard.rig.torture.witness import Watched, Witness
 from chargecard.sim.purse import VirtualPurse
 from chargecard.sim.purse_memory import GMAC_TRIES, LOG_RECORDS, PIN_TRIES
@@ -166,7 +166,7 @@ def _check_funds(witness: Witness, last: Body, late: list[Body], owed: int) -> I
     name, cost, supply = last["id"], _cost(last, late), witness.supplies[last["id"]]
     credit = witness.credit.get(last["card"])
     funds = supply.funds if credit is None else credit - owed
-    within = funds is None or cost <= funds + cost_of_a_step(supply)
+    within = funds is None or cost <= funds + dearest_cost(supply.leeway_dwh)
     require(within, f"session {name} got energy for {cost} fen, beyond its funds of {funds}")
     if fen(last, "overrun"):
         require(fen(last, "amount") == funds, f"session {name} is let off money that it has")

@@ -56,7 +56,7 @@ class Supply:
     car: int
     start_dwh: int
     funds: int | None = None  # on the card, prepaid or authorised
-    step_dwh: int = 1  # the meter's: a controller sees its limit only at the next step
+    leeway_dwh: int = 0  # how far past the funds a controller that obeys its limit can go
     dwh: int = 0
     heard_dwh: int = 0  # the part of `dwh` that the service has been told of
     false_dwh: int = 0  # how far a jump or glitch had put the last reading above the truth

@@ -55,6 +55,7 @@ class Outlet:
         self._clock = clock
         self._guarded = guarded
         self._plug_dwh = self._jumped_dwh = 0  # the reading at the plug; the jumps before the start
+        self._spiked = False
         self._limit_dwh: int | None = None
         self._serials = count(1)
         self._stopped: set[str] = set()
@@ -93,7 +94,10 @@ class Outlet:
         if self.session and self.car:
             dwh, now_s = 0 if self.car.full else dwh, self._clock.monotonic()
             supply = self._witness.supplies[self.session]
-            supply.dwh += self.meter.run(dwh, seconds, now_s, self._limit_dwh)
+            counted_dwh = self.meter.run(dwh, seconds, now_s, self._limit_dwh)
+            supply.dwh += counted_dwh
+            if self._spiked:  # it may be a lasting jump, so the limit has moved up with it
+                supply.leeway_dwh += counted_dwh
 
     def boot(self, driver: Driver | None) -> None:
         """The controller is back, knows of no session, and finds this driver's car or none."""
@@ -117,7 +121,8 @@ class Outlet:
         allowed = state.session if state.may_deliver else None
         if allowed and not self.session and allowed.id not in self._stopped:
             supply = self._witness.supply(allowed.id, car.number, self.meter.counted_dwh)
-            supply.step_dwh, self._jumped_dwh = self.meter.step_dwh, self.meter.jumped_dwh
+            supply.leeway_dwh = self.meter.step_dwh - 1  # the limit shows only at the next step
+            self._jumped_dwh = self.meter.jumped_dwh
             self.session, car.card, car.tapped = allowed.id, allowed.card, False
         self._limit_dwh = limit_dwh = state.limit_dwh
         at_limit = limit_dwh is not None and self.meter.register_dwh >= limit_dwh
@@ -140,6 +145,7 @@ class Outlet:
         supply = self._witness.supplies[self.session] if self.session else None
         checked = action not in ("meter", "unplug") or supply is None
         reading = self.meter.read(at_rest=action != "meter", checked=checked)
+        self._spiked = reading.shown_dwh > self.meter.register_dwh
         if supply:
             true_dwh = reading.sound_dwh or supply.start_dwh + supply.heard_dwh
             supply.false_dwh = reading.shown_dwh - self._jumped_dwh - true_dwh

@@ -4,7 +4,7 @@ from fractions import Fraction
 from itertools import pairwise
 from math import ceil
 
-from chargecard.rig.torture.facts import Body, Supply
+from chargecard.rig.torture.facts import Body
 from chargecard.rig.torture.witness import Witness
 
 # Even hours are dear and odd ones cheap, so that many sessions cross a change of price.
@@ -44,9 +44,8 @@ def cost_bounds(witness: Witness, history: list[Body], dwh: int) -> tuple[int, i
     return _rounded(dwh * min(prices)), _rounded(dwh * max(prices))
 
 
-def cost_of_a_step(supply: Supply) -> int:
-    """How far past the funds a controller that obeys its limit can go."""
-    return ceil((supply.step_dwh - 1) * max(_FEN_PER_DWH))
+def dearest_cost(dwh: int) -> int:
+    return ceil(dwh * max(_FEN_PER_DWH))
 
 
 def _time_of(state: str, history: list[Body]) -> int:

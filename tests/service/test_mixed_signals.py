@@ -1,0 +1,75 @@
+"""Taps and plugs that come together with something else: a second card, a restart, a reboot."""
+
+import pytest
+
+from chargecard.sim.builtin import make_card
+
+
+@pytest.fixture(params=[1, -1], ids=["spare_first", "spare_last"])
+def order(request):
+    return request.param
+
+
+@pytest.fixture
+def spare():
+    return make_card("m1-value")
+
+
+def tap_both(site, cards):
+    site.tap(cards[0], hold_s=3, beside=cards[1:])
+
+
+@pytest.mark.parametrize("stranger_waits", [False, True])
+def test_an_extra_tap_with_a_wallet_does_not_start_its_other_card(
+    make_site, card, spare, order, stranger_waits
+):
+    site = make_site(pile={"connectors": 2})
+    site.start(card)
+    if stranger_waits:
+        site.plug(n=2)
+    site.stop(5000, after_s=60)
+    site.tap(card)
+    site.unplug()
+    tap_both(site, [spare, card][::order])
+    assert site.states() == ["settled"]
+
+
+def test_a_closing_tap_does_not_start_the_wallets_card_whose_lock_never_came_about(
+    make_site, order
+):
+    site, card, spare = make_site(pile={"connectors": 2}), make_card("m1-value"), make_card("purse")
+    site.plug()
+    site.fault("pull_before", "E07C")
+    site.tap(spare)
+    site.unplug()
+    site.run(70)
+    site.start(card)
+    site.meter(5000)
+    tap_both(site, [spare, card][::order])
+    assert (len(site.states()), site.states()[0]) == (2, "stopping")
+
+
+def test_the_minute_after_paying_outlives_a_clock_step_and_a_restart(site, card):
+    site.charge(card)
+    site.clock.step_wall(86_400_000)
+    site.restart(down_s=3)
+    site.tap(card)
+    assert (site.plug(5000)["continue"], site.states()) == (False, ["settled"])
+
+
+def test_a_restart_does_not_bring_back_a_minute_that_has_passed(site, card):
+    site.charge(card)
+    site.run(61)
+    site.restart()
+    site.tap(card)
+    assert site.plug(5000)["continue"] is True
+
+
+def test_a_new_plug_is_a_new_car_though_the_meter_has_not_moved(make_site, card, spare):
+    site = make_site(pile={"connectors": 2, "pairing": "strict"})
+    site.start(card, request_id="boot1-1")
+    site.stop(0, after_s=60)
+    site.plug(request_id="boot2-1")
+    site.plug(n=2, request_id="boot2-2")
+    site.tap(spare)
+    assert site.refusals() == ["choose_connector"]
