@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Literal
 
 from billing.card_ids import card_names
+from billing.session import Scheme
 from chargecard.cards import fields
 from chargecard.cards.errors import CardError, NoGreyLock, NoRecord, StatusError
 from chargecard.cards.mifare import SamKeys, ValueCard
@@ -47,12 +48,13 @@ class CardFacts:
     can_lock: bool = True
     counter: int | None = None
     error: str = ""
-    serial: str | None = None
+    serial: str | None = None  # where the service would read it too
 
     @property
     def names(self) -> tuple[str, ...]:
         """What the service looks up on the lists."""
-        return tuple(dict.fromkeys((self.number, *card_names(self.uid, self.serial))))
+        names = (self.number, self.uid, *card_names(self.uid, self.serial))
+        return tuple(dict.fromkeys(filter(None, names)))
 
 
 def read_card(
@@ -116,7 +118,7 @@ def _read_value(
         balance=record.balance * cards.mifare.unit,
         lock=_lock(record.terminal_id, record.when) if record.locked else None,
         counter=record.counter,
-        serial=record.number,
+        serial=record.number if cards.accepts(Scheme.STORED_VALUE) else None,
     )
 
 

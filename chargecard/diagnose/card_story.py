@@ -41,6 +41,12 @@ class Witness:
     now_ms: int
     zone: tzinfo
     tariff: Tariff | None = None
+    clock_doubted: bool = False  # by the running service, which has seen it step
+
+    @property
+    def _trusts_clock(self) -> bool:
+        """Otherwise the service takes no card and no row for expired."""
+        return not self.clock_doubted and Timeline.begin(self.now_ms).trusted
 
     def about_card(self, facts: CardFacts) -> Iterator[Finding]:
         """The card on the reader."""
@@ -51,7 +57,8 @@ class Witness:
         yield from self._unfit(facts)
         if self.ledger:
             names = facts.names
-            if facts.kind == "unread":  # the service will read the number that the ledger has
+            if facts.kind == "unread" and self.cards.accepts(Scheme.STORED_VALUE):
+                # The service will read the number that the ledger has.
                 names = tuple(dict.fromkeys((*names, *all_names(self.ledger, facts.uid))))
             yield from self._records(self.ledger, KnownCard(facts.number, names), facts)
         elif facts.lock:
@@ -62,7 +69,7 @@ class Witness:
         yield found("card_asked", card=number)
         cards = cards_named(ledger, number)
         if not ledger.holds_money(number):
-            cards = _as_presented(ledger, cards) or cards
+            cards = _as_presented(ledger, number) or cards
         for card in cards[:_CARDS_TOLD]:
             if len(cards) > 1:
                 yield found("card_one_of_several", count=len(cards), names=", ".join(card.names))
@@ -70,12 +77,12 @@ class Witness:
 
     def _unfit(self, facts: CardFacts) -> Iterator[Finding]:
         cards, today = self.cards, local_time(self.now_ms, self.zone).date()
-        if facts.expiry and today > facts.expiry:
+        if facts.expiry and today > facts.expiry and self._trusts_clock:
             yield found("card_expired", expiry=facts.expiry, today=today)
-        if facts.start and today < facts.start and Timeline.begin(self.now_ms).trusted:
+        if facts.start and today < facts.start and self._trusts_clock:
             yield found("card_not_yet_valid", start=facts.start, today=today)
         balance = facts.balance
-        if balance is not None and (balance < cards.min_balance or not self._buys_energy(balance)):
+        if balance is not None and not self._suffices(balance):
             fees = self.tariff.rates_at(self.now_ms).fees if self.tariff else NO_FEES
             least = format_money(
                 max(cards.min_balance, cards.reserve + max(fees.start, fees.minimum))
@@ -84,8 +91,10 @@ class Witness:
         if not facts.can_lock and not cards.accepts(Scheme.PREPAY):
             yield found("card_no_grey_lock")
 
-    def _buys_energy(self, balance: Decimal) -> bool:
-        budget = balance - self.cards.reserve
+    def _suffices(self, funds: Decimal) -> bool:
+        if funds < self.cards.min_balance:
+            return False
+        budget = funds - self.cards.reserve
         if self.tariff is None:
             return budget > 0
         return headroom_dwh(Usage.begin(0, self.now_ms), self.tariff, budget) != 0
@@ -102,7 +111,7 @@ class Witness:
     def _lists(self, ledger: Ledger, card: KnownCard, facts: CardFacts | None) -> Iterator[Finding]:
         names = card.names
         rows = [row for name in names for row in ledger.listed(name)]
-        valid = standing(rows, self.now_ms)
+        valid = standing(rows, self.now_ms if self._trusts_clock else 0)
         yield from (found(f"card_on_{name}") for name in sorted(valid))
         for row in rows:
             if row.expires_ms and row.list not in {*valid, "blocked"}:
@@ -111,7 +120,8 @@ class Witness:
             for name in sorted({row.list for row in ledger.listed(backwards)} - {*valid}):
                 if backwards not in names:
                     yield found("card_reversed", list=name, listed=backwards)
-        by_uid_alone = facts and facts.kind == "plain" and not self.cards.account.ask_controller
+        asked = self.cards.account.ask_controller and card_names(card.card, None)
+        by_uid_alone = facts and facts.kind == "plain" and not asked
         if not valid and (self.cards.require_allowed or by_uid_alone):
             yield found("card_not_allowed")
         yield from self._credit(ledger, card.card, facts, valid.get("allowed"))
@@ -125,9 +135,7 @@ class Witness:
         on_account = not holds_money and (facts is None or facts.serial is None)
         if on_account and row and row.credit is not None:
             left = max(row.credit - ledger.owed(number), ZERO)
-            code = (
-                "card_credit_left" if left and left >= self.cards.min_balance else "card_no_credit"
-            )
+            code = "card_credit_left" if left and self._suffices(left) else "card_no_credit"
             yield found(code, credit=format_money(row.credit), left=format_money(left))
 
     def _debts(self, ledger: Ledger, number: str, facts: CardFacts | None) -> Iterator[Finding]:
@@ -196,12 +204,13 @@ def _open_code(session: Session) -> str:
     return "card_debit_torn" if session.state is State.SETTLING else "card_owes"
 
 
-def _as_presented(ledger: Ledger, cards: list[KnownCard]) -> list[KnownCard]:
-    """A purse that was refused before it could prove itself has left both numbers in an event."""
-    for card in cards:
-        for event in _events_naming(ledger, card.card):
-            if event["type"] == "card_presented" and event["card"] != event["uid"]:
-                return [KnownCard(event["card"], card_names(event["uid"], event["card"]))]
+def _as_presented(ledger: Ledger, number: str) -> list[KnownCard]:
+    """A purse that was refused before it could prove itself has left its numbers in an event."""
+    for event in _events_naming(ledger, number):
+        if event["type"] == "card_presented" and event["card"] != event["uid"]:
+            names = CardFacts("purse", event["card"], event["uid"], serial=event["card"]).names
+            if number in names:
+                return [KnownCard(event["card"], names)]
     return []
 
 
@@ -214,8 +223,8 @@ def _typed_backwards(ledger: Ledger, number: str) -> Iterator[Finding]:
 
 
 def _events_naming(ledger: Ledger, number: str) -> list[dict[str, Any]]:
-    """Newest first."""
-    query = select(events).where(events.c.body.contains(f'"{number}"', autoescape=True))
+    """Newest first. The number may be the end of a longer one, as a printed number is."""
+    query = select(events).where(events.c.body.contains(f'{number}"', autoescape=True))
     with ledger.database.read() as connection:
         rows = connection.execute(query.order_by(events.c.seq.desc()).limit(_EVENTS_READ))
         return [{"seq": row.seq, **json.loads(row.body)} for row in rows]

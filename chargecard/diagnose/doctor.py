@@ -76,6 +76,7 @@ def diagnose_pile(
         of_tariff, report.tariff = check_tariff(settings, ledger, seen.tariff, now_ms)
         tariff = report.tariff.tariff if report.tariff else None
         zone = tariff.zone if tariff else UTC
+        witness = Witness(settings.cards, ledger, now_ms, zone, tariff, seen.clock_doubted)
         report.findings = [
             *(finding for finding in seen.findings if not (card and finding.code == "card_none")),
             *records,
@@ -83,7 +84,7 @@ def diagnose_pile(
             *pile_checks.check_disk(settings),
             pile_checks.check_clock(now_ms, zone, ledger),
             *of_tariff,
-            *_cards(Witness(settings.cards, ledger, now_ms, zone, tariff), seen.card, card),
+            *_cards(witness, seen.card, card),
         ]
     return report
 
@@ -120,7 +121,7 @@ def _cards(witness: Witness, facts: CardFacts | None, number: str | None) -> Ite
     try:
         if facts:
             yield from witness.about_card(facts)
-        if number is None or (facts and number in (facts.uid, *facts.names)):
+        if number is None or (facts and number in facts.names):
             return
         if witness.ledger:
             yield from witness.about_number(witness.ledger, number)

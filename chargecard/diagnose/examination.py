@@ -28,6 +28,7 @@ class Examination:
     findings: list[Finding] = field(default_factory=list)
     card: CardFacts | None = None
     frames: list[str] = field(default_factory=list)  # outlines, with no data in them
+    clock_doubted: bool = False
     tariff: dict[str, Any] | None = None  # the document of the one that the service is using
 
 

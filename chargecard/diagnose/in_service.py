@@ -31,6 +31,7 @@ def examine_in_service(host: Host) -> Examination:
     except LedgerError as error:
         return Examination([found("service_fault", part="ledger", detail=error)])
     result.tariff = pile.tariffs.current.to_dict()
+    result.clock_doubted = not pile.time.is_trusted()
     try:
         if pile.hardware.reader_fault:
             result.findings += _run(pile, _search)

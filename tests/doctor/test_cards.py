@@ -141,14 +141,44 @@ CARDS = {
 def test_a_card_is_one_card_under_each_of_its_numbers(site, kind, listed):
     uid, serial, *_ = CARDS[kind]
     paid = site.charge(card := make_card(kind, uid=uid, serial=serial))
-    with site.pile.ledger.write() as transaction:
-        transaction.name_card(number(card), CARDS[kind])
     site.put_on_list("blocked", listed)
     assert "card_on_blocked" in codes(on_reader(site, card))
     site.lift()
     for asked in (serial, serial[-16:], uid):
         assert {"card_on_blocked", "card_owes_nothing"} <= set(codes(at_stopped(site, card=asked)))
         assert site.get("sessions", card=asked)["sessions"] == [paid]
+
+
+@pytest.mark.parametrize(
+    ("kind", "uid", "listed", "accept", "blocked"),
+    [
+        *((kind, "0A00B002", name, None, True) for kind in CARDS for name in CARDS[kind]),
+        ("purse", "08A1B2C3", "08A1B2C3", None, True),
+        ("purse", "0A00B002", "99991234000000000042", None, False),
+        ("m1-value", "0A00B002", "86006600000000001234", None, False),
+        ("m1-value", "0A00B002", "6600000000001234", ["grey_lock", "account"], False),
+    ],
+)
+def test_the_doctor_says_blocked_just_where_the_service_refuses(
+    tmp_path, kind, uid, listed, accept, blocked
+):
+    with Site(tmp_path, settings={"cards": {"accept": accept}}) as site:
+        site.put_on_list("allowed", uid)
+        site.put_on_list("blocked", listed)
+        card = make_card(kind, uid=uid, serial=CARDS[kind][1])
+        assert ("card_on_blocked" in codes(on_reader(site, card))) is blocked
+        site.lift()
+        site.plug()
+        site.tap(card)
+        assert (site.refusals(), site.states()) == (
+            (["blocked"], []) if blocked else ([], ["charging"])
+        )
+        for asked in (uid, *CARDS[kind][1:]) if not accept else (uid,):
+            told = codes(at_stopped(site, card=asked))
+            if (kind, listed) == ("m1-value", uid) and asked != uid:  # its number was never read
+                assert told[-1] == "card_no_sessions"
+            else:
+                assert ("card_on_blocked" in told) is blocked
 
 
 def test_a_lost_card_and_its_replacement_are_told_apart(site):

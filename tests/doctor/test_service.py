@@ -1,6 +1,11 @@
+from dataclasses import replace
+from datetime import UTC
+
 import pytest
 from pydantic import TypeAdapter
 
+from billing.times import DAY_MS
+from chargecard.diagnose.card_story import Witness
 from chargecard.diagnose.examination import Examination
 from chargecard.sim.builtin import make_card
 from tests.doctor.support import bench_of, codes, failures, values, worded
@@ -96,3 +101,18 @@ def test_the_diagnosis_needs_the_token(tmp_path):
     with Site(tmp_path) as site:
         answer = site.http.post("/v1/diagnosis", json={}, headers={"Authorization": "Bearer no"})
         assert answer.status_code == 401
+
+
+def test_field_case_32_a_block_outlasts_a_clock_that_the_service_doubts(tmp_path):
+    with Site(tmp_path) as site:
+        card, now_ms = make_card("purse"), site.clock.wall_ms()
+        site.put_on_list("blocked", number(card), expires_ms=now_ms + DAY_MS)
+        site.run(1)
+        site.clock.set_wall(now_ms + 3650 * DAY_MS)
+        site.bay.present(card)
+        site.run(2)
+        seen = diagnose(site)
+        witness = Witness(site.settings.cards, site.pile.ledger, site.clock.wall_ms(), UTC)
+        assert "card_on_blocked" not in [each.code for each in witness.about_card(seen.card)]
+        told = replace(witness, clock_doubted=seen.clock_doubted).about_card(seen.card)
+        assert site.refusals() == ["blocked"] and "card_on_blocked" in [each.code for each in told]

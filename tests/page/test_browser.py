@@ -31,8 +31,11 @@ def test_a_whole_session_across_two_bands_is_run_from_the_demos_buttons(page):
         page.click('[data-action="tap/purse"]')
         page.wait_for("#recent", "Settled")
         page.wait_for("#frames", "DEBIT FOR UNLOCK")
+        page.wait_for("#connectors", "Settled")
+        bill = page.text("#connectors li:first-child .figures > b")
         page.click('[data-action="unplug/1"]')
         page.wait_for("#events", "Unplugged")
+        assert page.text("#connectors li:first-child .figures > b") == "¥0.00"
         page.click("#recent button")
 
         lines = page.text("#receipt tbody td:last-child").replace("¥", "").split()
@@ -40,6 +43,7 @@ def test_a_whole_session_across_two_bands_is_run_from_the_demos_buttons(page):
         assert page.text("#receipt tbody th").split()[:2] == ["flat", "peak"]
         assert sum(map(Decimal, lines)) == amount == receipt_amount(page, "Debited") > 0
         assert receipt_amount(page, "Balance after") == 1000 - amount
+        assert bill == f"¥{amount}"
         assert page.errors() == []
 
         base, token = url.split("#token=")

@@ -151,6 +151,7 @@ def _records(pile: Pile, stored: _Stored, seen: _Cursor) -> dict[str, Any]:
     records: dict[str, Any] = {
         "events": pile.ledger.events(after, count) if count > 0 else [],
         "energy": _energy_by_band(latest),
+        "finished": [session.view() for session in _finished(pile, latest)],
     }
     if seen.sessions != stored.version:
         records["sessions"] = {
@@ -159,6 +160,13 @@ def _records(pile: Pile, stored: _Stored, seen: _Cursor) -> dict[str, Any]:
             "more_unsettled": len(stored.waiting) > UNSETTLED_SESSIONS,
         }
     return records
+
+
+def _finished(pile: Pile, recent: Iterable[Session]) -> list[Session]:
+    """The ended sessions of the cars that are still plugged in."""
+    at_hand = {session.id: session for session in recent}
+    keys = filter(None, (state.finished for state in pile.controller.connectors()))
+    return list(filter(None, (at_hand.get(key) or pile.store.get(key) for key in keys)))
 
 
 def _priced(pile: Pile, session: Session) -> Session:

@@ -36,6 +36,8 @@ function tile(part, tone, verdict, lines) {
 export function drawConnectors(pile) {
   const draw = (connector) => {
     const session = pile.running.find((each) => each.id === connector.session);
+    const ended = pile.finished?.find((each) => each.connector === connector.connector);
+    const figures = session ? connector : (ended ?? connector);
     const tone = STATUS_TONES[connector.status] ?? "plain";
     const idle = connector.status === "Finishing" ? "awaitsUnplug" : "awaitsCard";
     return el(
@@ -50,12 +52,13 @@ export function drawConnectors(pile) {
       ),
       el(
         "p.figures",
-        el("span", el("b", kwh(connector.energy_wh)), " kWh"),
-        el("b", yuan(connector.amount)),
+        el("span", el("b", kwh(figures.energy_wh)), " kWh"),
+        el("b", yuan(figures.amount)),
       ),
       session
         ? el("p.quiet", el("code", session.card), ` · ${word("scheme", session.scheme)}`)
         : el("p.quiet", say(connector.plugged ? idle : "noCar")),
+      !session && ended && el("p.quiet", el("code", ended.card), ` · ${word("state", ended.state)}`),
     );
   };
   fillList(byId("connectors"), pile.connectors ?? [], "connector", draw, say("noData"));

@@ -29,6 +29,8 @@ const PHRASES = {
   "part.sam": ["SAM", "SAM 卡"],
   "part.ledger": ["Ledger", "账本"],
   "part.clock": ["Clock", "时钟"],
+  "part.pairing": ["Pairing", "车卡配对"],
+  "part.credit": ["Credit", "信用额度"],
   "part.service": ["Service", "服务"],
   slot: ["Slot {}: {}", "卡槽 {}：{}"],
   noSam: ["None in use", "未使用"],
