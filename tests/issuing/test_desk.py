@@ -185,10 +185,11 @@ def test_a_refusal_changes_nothing(desk, kind, action, amount, options, words):
     assert (card.dump(), desk.movements()) == (before, [])
 
 
-def test_a_blocked_card_is_not_topped_up(desk):
+@pytest.mark.parametrize("digits", [20, 16])
+def test_a_card_that_is_blocked_by_serial_or_printed_number_is_not_topped_up(desk, digits):
     card = make_card("purse")
     with desk.ledger.write() as transaction:
-        put_rows(transaction.connection, [ListRow(number(card), "blocked")])
+        put_rows(transaction.connection, [ListRow(number(card)[-digits:], "blocked")])
     with pytest.raises(Failure, match="blocked"):
         desk.run(card, "top_up", "1")
 

@@ -44,7 +44,7 @@ _HEX = re.compile(r"(?:[0-9a-f]{2}|\*\*)+", re.I)
 _PREFIXED = re.compile(r"(?:0x|\\x|\$)([0-9a-f]{1,2})(?=0x|\\x|\$|$)|^([0-9a-f]{2})h$", re.I)
 _LABEL = re.compile(r"[a-f]*[^\da-f*$\\].*", re.I)
 _ROW_NUMBER = re.compile(
-    r"^\s*(\d{1,7})(?:[.:)]?\s+|[,;|、])(?=.*\b(?:0x)?(?:[0-9a-f]{2})+\b)", re.I
+    r"^\s*(\d{1,7})(?:[.:)]?\s++|[,;|、])(?=.*\b(?:0x)?(?:[0-9a-f]{2})+\b)", re.I
 )
 _LONG_HEX = re.compile(r"[0-9a-f]{6}", re.I)
 _FEW_BYTES = 3  # fewer than these in a row, among words, may be numbers in a sentence

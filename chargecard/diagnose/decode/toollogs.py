@@ -19,6 +19,12 @@ _RECEIVED = re.compile(rf"\bReceived \(SW1=0x({_BYTE}), SW2=0x({_BYTE})\)")
 _DEBUG = re.compile(r"\b(?P<mark>Outgoing|Incoming) APDU (?:\(|data \[ *)(?P<size>\d{1,5}) bytes")
 _ATR = re.compile(rf"\bATR *: +{_BYTES}")
 _DUMP = re.compile(rf"\s*(?:[0-9A-Fa-f]{{8}}: )?(?P<bytes>(?:{_BYTE}(?: |$)){{1,17}})")
+_MARKS: dict[str, Direction] = {
+    "APDU": "command",
+    "SW": "response",
+    "Outgoing": "command",
+    "Incoming": "response",
+}
 _SIGNS = (_PCSCD_APDU, _RECEIVED, _DEBUG, re.compile(rf"{_PCSCD}\S+\.c:\d+:"))
 
 
@@ -33,20 +39,27 @@ def read_atrs(lines: Sequence[str]) -> Iterator[Line]:
 
 
 def read_apdus(lines: Sequence[str]) -> Iterator[Line]:
-    direction: Direction
-    for number, line in enumerate(lines, 1):
-        if match := _PCSCD_APDU.search(line):
-            direction = "command" if match["mark"] == "APDU" else "response"
-            yield Line.of(number, direction, _digits(match["bytes"]))
-        elif match := _SENDING.search(line):
-            dump = _dump(lines, number)
-            yield Line.of(number, "command", _digits(match["bytes"]) + "".join(dump), len(dump))
-        elif match := _RECEIVED.search(line):  # the status word is printed before the data
-            dump = _dump(lines, number)
-            yield Line.of(number, "response", "".join(dump) + match[1] + match[2], len(dump))
-        elif (match := _DEBUG.search(line)) and (dump := _dump(lines, number)):
-            direction = "command" if match["mark"] == "Outgoing" else "response"
-            yield Line.of(number, direction, "".join(dump)[: 2 * int(match["size"])], len(dump))
+    number = 0
+    while (number := number + 1) <= len(lines):
+        if apdu := _apdu_at(lines, number):
+            yield apdu
+            number += apdu.more
+
+
+def _apdu_at(lines: Sequence[str], number: int) -> Line | None:
+    line = lines[number - 1]
+    if match := _PCSCD_APDU.search(line):
+        return Line.of(number, _MARKS[match["mark"]], _digits(match["bytes"]))
+    if match := _SENDING.search(line):
+        dump = _dump(lines, number)
+        return Line.of(number, "command", _digits(match["bytes"]) + "".join(dump), len(dump))
+    if match := _RECEIVED.search(line):  # the status word is printed before the data
+        dump = _dump(lines, number)
+        return Line.of(number, "response", "".join(dump) + match[1] + match[2], len(dump))
+    if (match := _DEBUG.search(line)) and (dump := _dump(lines, number)):
+        digits = "".join(dump)[: 2 * int(match["size"])]
+        return Line.of(number, _MARKS[match["mark"]], digits, len(dump))
+    return None
 
 
 def _dump(lines: Sequence[str], start: int) -> list[str]:
