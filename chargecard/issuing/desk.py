@@ -65,6 +65,7 @@ class CardAtDesk(Protocol):
     """Each change stores its intent first, and any of them may fail at any card command."""
 
     number: str
+    names: tuple[str, ...]  # its numbers, as far as activating it has shown them
 
     def issue(self, balance: Decimal, serial: bytes | None, means: Means = ...) -> Movement: ...
 
@@ -147,7 +148,9 @@ class Desk:
         purse = Purse(self.reader.card_apdu, self.purse)
         info = purse.select()
         _require_same(info.number, expected)
-        return PurseAtDesk(purse, info, self.journal, self.keys, self.purse, self.terminal_id, pin)
+        return PurseAtDesk(
+            purse, info, self.journal, self.keys, self.purse, self.terminal_id, pin, found.uid
+        )
 
 
 def carry_out(card: CardAtDesk, journal: Journal, request: Request) -> Movement:
@@ -162,7 +165,7 @@ def carry_out(card: CardAtDesk, journal: Journal, request: Request) -> Movement:
     if request.action is Action.REVERSAL:
         share, means = journal.items.to_reverse(card.number, request.amount, request.record)
         return card.reverse(Due(share.amount, shares=(share,), means=means, reason=request.reason))
-    journal.require_not_blocked(card.number)
+    journal.require_not_blocked(*card.names)
     if request.action is Action.REFUND:
         drop_intent(journal, card.number)
         shares = journal.items.to_pay(card.number, Remedy.REFUND, request.amount, request.record)

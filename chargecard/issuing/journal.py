@@ -14,7 +14,6 @@ from typing import Any
 
 from billing.adjustment import Means, Share
 from billing.books.reading import chain_lengths
-from billing.ledger.names import all_names
 from billing.ledger.store import Ledger
 from billing.ledger.transaction import Transaction
 from billing.lists import standing
@@ -91,11 +90,12 @@ class Journal:
         session = self.ledger.session(movement.session) if movement.session else None
         return bool(session and session.debited)
 
-    def require_not_blocked(self, card: str) -> None:
+    def require_not_blocked(self, *names: str) -> None:
+        """The numbers are read from the card, since this ledger may never have seen it."""
         now_ms = self.now_ms()
-        rows = (row for name in all_names(self.ledger, card) for row in self.ledger.listed(name))
-        if "blocked" in standing(rows, now_ms):
-            raise Declined(f"card {card} is blocked; take it off the blocked list first")
+        for name in names:
+            if "blocked" in standing(self.ledger.listed(name), now_ms):
+                raise Declined(f"card {name} is blocked; take it off the blocked list first")
 
     def due(self, card: str, lock: dict[str, Any], given: Decimal | None) -> Due:
         """What releasing the card's lock costs. `lock` is as a session's evidence names it."""

@@ -5,6 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 from billing.adjustment import Means
+from billing.card_ids import card_names
 from billing.movement import Action, Movement
 from chargecard.cards.errors import NoGreyLock, StatusError, WrongPin
 from chargecard.cards.issuer import Issuer
@@ -58,8 +59,10 @@ class PurseAtDesk:
         profile: PurseProfile,
         terminal_id: bytes,
         pin: Pin,
+        uid: bytes = b"",
     ) -> None:
         self.number = info.number
+        self.names = card_names(uid.hex().upper(), info.number)
         self._purse = purse
         self._info = info
         self._journal = journal

@@ -45,6 +45,7 @@ class ValueCardAtDesk:
         self, reader: Reader, uid: bytes, journal: Journal, keys: Keys, profile: MifareProfile
     ) -> None:
         self.number = uid.hex().upper()
+        self.names: tuple[str, ...] = (self.number,)
         self._reader = reader
         self._uid = uid
         self._journal = journal
@@ -119,6 +120,7 @@ class ValueCardAtDesk:
 
     def _load(self, action: Action, due: Due) -> Movement:
         record = self._current()
+        self._journal.require_not_blocked(record.number)
         if record.locked:
             raise still_locked(self.number)
         after = record.top_up(self._fitting(due.amount, record.balance))

@@ -13,7 +13,6 @@ from chargecard.readers.registry import DRIVERS
 from chargecard.sim.builtin import TEST_KEYS, make_card
 from chargecard.sim.faults import Fault
 from tests.issuing.support import Counter, contents, copy_of
-from tests.service.support import number
 
 OTHER_KEYS = Keys({name: bytes(range(16)) for name in KEY_NAMES})
 both_kinds = pytest.mark.parametrize("kind", ["purse", "m1-value"])
@@ -185,11 +184,15 @@ def test_a_refusal_changes_nothing(desk, kind, action, amount, options, words):
     assert (card.dump(), desk.movements()) == (before, [])
 
 
-@pytest.mark.parametrize("digits", [20, 16])
-def test_a_card_that_is_blocked_by_serial_or_printed_number_is_not_topped_up(desk, digits):
-    card = make_card("purse")
+@pytest.mark.parametrize(
+    ("kind", "serial"), [("purse", "86001234000000000042"), ("m1-value", "1234000000000042")]
+)
+@pytest.mark.parametrize("name", ["uid", "serial", "printed"])
+def test_a_card_that_is_blocked_by_any_number_is_not_topped_up(desk, kind, serial, name):
+    card = make_card(kind, uid="0A00B001", serial=serial)
+    listed = {"uid": "0A00B001", "serial": serial, "printed": serial[-16:]}[name]
     with desk.ledger.write() as transaction:
-        put_rows(transaction.connection, [ListRow(number(card)[-digits:], "blocked")])
+        put_rows(transaction.connection, [ListRow(listed, "blocked")])
     with pytest.raises(Failure, match="blocked"):
         desk.run(card, "top_up", "1")
 
