@@ -105,6 +105,7 @@ class PurseProfile(_Profile):
     sam_application: _Application = bytes.fromhex("3F01")
     sam_open_locks: int = Field(default=1, ge=1, le=64, strict=True)
     sam_counter_step: int = Field(default=1, ge=0, le=1, strict=True)
+    probe_locked_sam: StrictBool = True
     mutual_authentication: StrictBool = False
     internal_key_index: _Byte = 1
     external_key_index: _Byte = 1

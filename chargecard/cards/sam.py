@@ -17,6 +17,8 @@ from chargecard.cards.profile import PurseProfile
 from chargecard.cards.purse import Purse, select_application
 from chargecard.cards.results import DebitGrant, Initialized, LockGrant, PurchaseGrant, SamInfo
 
+PROBE = bytes.fromhex("0084000004")
+
 
 class KeyType(IntEnum):
     PURCHASE = 2
@@ -49,6 +51,10 @@ class Sam:
     def terminal_id(self) -> bytes:
         """Needs the master file."""
         return run(self._connection, Op.READ_BINARY, p1=0x96, le=6)
+
+    def probe(self) -> bytes:
+        """GET CHALLENGE, which needs no file. Any answer shows that the SAM has power."""
+        return self._connection(PROBE, harmless=True)
 
     def info(self) -> SamInfo:
         """Needs the master file."""

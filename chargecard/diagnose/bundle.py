@@ -43,22 +43,27 @@ _SECRET_SHAPES = re.compile(
 def write_bundle(
     path: Path, report: Report, settings: Settings | None, language: Language, now_ms: int
 ) -> None:
-    findings = [Finding(each.code, _scrub(each.values)) for each in report.findings]
-    content = {
+    with atomic_file(path) as file:
+        json.dump(bundle_of(report, settings, language, now_ms), file, ensure_ascii=False, indent=1)
+        file.write("\n")
+
+
+def bundle_of(
+    report: Report, settings: Settings | None, language: Language, now_ms: int
+) -> dict[str, Any]:
+    findings = [Finding(each.code, scrub(each.values)) for each in report.findings]
+    return {
         "made_at": iso_time(now_ms),
         "chargecard": version("chargecard"),
         "python": platform.python_version(),
         "system": platform.platform(),
         "findings": [finding.view(language) for finding in findings],
-        "settings": _scrub(_settings(settings)) if settings else None,
         "tariff": report.tariff and report.tariff.view(),
+        "settings": scrub(_settings(settings)) if settings else None,
         "sessions": _picked(report.sessions, _SESSION_FIELDS),
         "events": _picked(report.events, _EVENT_FIELDS),
         "frames": report.frames,
     }
-    with atomic_file(path) as file:
-        json.dump(content, file, ensure_ascii=False, indent=1)
-        file.write("\n")
 
 
 def _settings(settings: Settings) -> dict[str, Any]:
@@ -74,14 +79,14 @@ def _settings(settings: Settings) -> dict[str, Any]:
 
 
 def _picked(rows: Iterable[Mapping[str, Any]], fields: str) -> list[Any]:
-    return [_scrub({name: row[name] for name in fields.split() if name in row}) for row in rows]
+    return [scrub({name: row[name] for name in fields.split() if name in row}) for row in rows]
 
 
-def _scrub(value: Any, name: str = "") -> Any:
+def scrub(value: Any, name: str = "") -> Any:
     if isinstance(value, Mapping):
-        return {key: _scrub(each, key) for key, each in value.items()}
+        return {key: scrub(each, key) for key, each in value.items()}
     if isinstance(value, list):
-        return [_scrub(each) for each in value]
+        return [scrub(each) for each in value]
     if not isinstance(value, str) or name in _OWN_FIELDS:
         return value
     return mask(value) if name in _CARD_FIELDS else _SECRET_SHAPES.sub("***", value)

@@ -71,6 +71,7 @@ class VirtualSam:
         self._handlers: dict[Op, Callable[[Command], bytes]] = {
             Op.SELECT: self._select,
             Op.READ_BINARY: self._read_binary,
+            Op.GET_CHALLENGE: self._get_challenge,
             Op.SAM_INIT_PURCHASE: self._init_purchase,
             Op.SAM_CERTIFY_PURCHASE: self._certify_purchase,
             Op.SAM_INIT_LOCK: self._init_lock,
@@ -113,6 +114,11 @@ class VirtualSam:
     def _read_binary(self, command: Command) -> bytes:
         info = self.terminal_id.rjust(10, b"\0") + b"\x01\x01\0\0"
         return read_binary(command, {} if self._selected else {0x15: info, 0x16: self.terminal_id})
+
+    def _get_challenge(self, command: Command) -> bytes:
+        if command.le not in (4, 8):
+            raise Refusal(0x6700)
+        return self._random(command.le)
 
     def _init_purchase(self, command: Command) -> bytes:
         self._purchase_mac2 = b""

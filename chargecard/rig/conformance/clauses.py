@@ -1,16 +1,17 @@
 """The manual's clauses, in the order in which they are checked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 from chargecard.clock import Clock
 from chargecard.rig.conformance import cards, link
-from chargecard.rig.conformance.probe import Breach, Probe, Untested, framed
-from chargecard.rig.results import Result, Verdict
+from chargecard.rig.conformance.checks import Check, run_checks
+from chargecard.rig.conformance.probe import Probe, framed
+from chargecard.rig.results import Result
 from dcp_protocol.errors import PortError
 from dcp_protocol.port import Port
 
-_CLAUSES: tuple[tuple[str, str, Callable[[Probe], str | None]], ...] = (
+_CLAUSES: tuple[Check[Probe], ...] = (
     ("3.1", "It answers at 57600 baud, 8N1", link.default_baud),
     ("3.2.2", "A reply is STX, length, status, data, BCC and ETX", link.reply_frame),
     ("3.2.1a", "Part of a frame is no command", link.part_of_a_frame),
@@ -54,21 +55,8 @@ def check_reader(
     The reader is left at its default rate, with the field on and the lights off.
     """
     probe = Probe(port, clock, scrap=scrap, fixed_baud=fixed_baud)
-    blocked = ""
     try:
-        for name, title, check in _CLAUSES:
-            began_s = clock.monotonic()
-            try:
-                if blocked:
-                    raise Untested(blocked)
-                verdict, detail = Verdict.PASSED, check(probe) or ""
-            except Untested as reason:
-                verdict, detail = Verdict.SKIPPED, str(reason)
-            except (Breach, PortError) as error:
-                verdict, detail = Verdict.FAILED, str(error)
-                if name in _BASIC or isinstance(error, PortError):
-                    blocked = f"{name} failed"
-            yield Result(name, title, verdict, detail, clock.monotonic() - began_s)
+        yield from run_checks(_CLAUSES, probe, clock, _BASIC)
     finally:
         if probe.replies:
             with suppress(PortError):

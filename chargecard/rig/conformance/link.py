@@ -21,13 +21,14 @@ _LONG_GAP_S, _SHORT_GAP_S, _GAP_LIMIT_S = 0.02, 0.001, 0.004
 _NOTHING_S = 0.3
 
 
-def default_baud(probe: Probe) -> None:
+def default_baud(probe: Probe) -> str:
     baud = probe.find_baud()
     if baud is None:
         raise Breach("nothing answers; check the power, the cable and that RXD and TXD are crossed")
     if baud != DEFAULT_BAUD:
         probe.restore_baud()
         raise Breach(f"it answered at {baud}; if a host left it so, restart it and check again")
+    return "the adapter echoes what is sent" if probe.port.echoes else ""
 
 
 def reply_frame(probe: Probe) -> None:

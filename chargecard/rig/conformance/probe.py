@@ -55,11 +55,36 @@ class Reply:
     seconds: float
 
 
+class _Line:
+    """The port, less the adapter's echo once that is known of. It is not the reader's doing."""
+
+    def __init__(self, port: Port) -> None:
+        self.set_baud = port.set_baud
+        self.echoes = False
+        self._port = port
+        self._due = b""
+
+    def write(self, data: bytes) -> None:
+        self._due += data * self.echoes
+        self._port.write(data)
+
+    def read(self, timeout_s: float) -> bytes:
+        while (data := self._port.read(timeout_s)) and self._due:
+            count = min(len(data), len(self._due))
+            if data[:count] != self._due[:count]:
+                self._due = b""
+                break
+            self._due = self._due[count:]
+            if data := data[count:]:
+                break
+        return data
+
+
 class Probe:
     """`slowest_s` is the longest that any reply took, beyond the wait that was asked for."""
 
     def __init__(self, port: Port, clock: Clock, *, scrap: bool, fixed_baud: bool) -> None:
-        self.port = port
+        self.port = _Line(port)
         self.clock = clock
         self.scrap = scrap
         self.fixed_baud = fixed_baud
@@ -112,6 +137,9 @@ class Probe:
         ):
             self.port.set_baud(baud)
             data = self.send(VERSION)
+            if data.startswith(VERSION):
+                self.port.echoes = True
+                data = data.removeprefix(VERSION) or self.listen(_PATIENCE_S)
             if data and (b"\x02\x00" in data or not frame_fault(data)):
                 return baud
         self.port.set_baud(DEFAULT_BAUD)
