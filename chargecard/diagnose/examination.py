@@ -53,7 +53,7 @@ def examine(
             note([found("reader_version", version=reader.version())])
             clock = wiring.clock
             line = checks.sample_line(reader, clock, frames, checks.EXCHANGES, checks.LINE_TEST_S)
-            note(checks.judge_line(line))
+            note([*checks.judge_line(line), *checks.check_echo(reader)])
             note(checks.check_signals(reader, clock))
             _sams_and_card(reader, settings, locked, result)
     except Stop as stop:

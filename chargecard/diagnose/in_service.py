@@ -57,7 +57,7 @@ def _examine(pile: Pile, result: Examination) -> None:
     deadline = pile.clock.monotonic() + checks.LINE_TEST_S
     while len(line) < checks.EXCHANGES and pile.clock.monotonic() < deadline:
         line += _run(pile, _sample)
-    note(checks.judge_line(line))
+    note([*checks.judge_line(line), *checks.check_echo(pile.hardware.reader)])
     note(_run(pile, _sams))
     result.card = _run(pile, _card)
     if result.card is None:

@@ -82,6 +82,11 @@ def judge_line(exchanges: Sequence[Exchange]) -> Iterator[Finding]:
     )
 
 
+def check_echo(reader: Reader) -> Iterator[Finding]:
+    if reader.echoing:
+        yield found("line_echo")
+
+
 def check_signals(reader: Reader, clock: Clock) -> Iterator[Finding]:
     """Only the technician can tell whether they worked."""
     if Capability.LIGHTS in reader.capabilities:

@@ -303,3 +303,10 @@ def test_without_a_port_they_are_listed_and_none_is_opened(monkeypatch):
     names = [each.values["port"] for each in report.findings[:-1]]
     assert names[0] == "/dev/ttyUSB7"
     assert any("Contactless" in name for name in names)
+
+
+@pytest.mark.parametrize("driver", ["dcp", "zlg600a", "zsn603", "sam8"])
+def test_field_case_43_an_echo_is_mentioned_and_is_no_fault(driver):
+    plain, echoing = (by_port(bench_of(driver, echo=echo)) for echo in (False, True))
+    assert (failures(echoing), "line_echo" in codes(echoing)) == ([], True)
+    assert [code for code in codes(echoing) if code != "line_echo"] == codes(plain)
