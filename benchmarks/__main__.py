@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import exchange, footprint, scale, startup, taps
+from benchmarks import exchange, footprint, scale, seconds, startup, taps
 from benchmarks.figures import FULL, QUICK, Figure, Size, row
 from benchmarks.processes import run
 
@@ -33,6 +33,7 @@ def _measure_fleet(size: Size, folder: Path) -> Iterator[Figure]:
 
 
 BENCHMARKS = {
+    "seconds": seconds.measure,
     "exchange": exchange.measure,
     "taps": taps.measure,
     "start": startup.measure_service,

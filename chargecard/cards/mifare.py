@@ -174,7 +174,7 @@ def _unpack(body: bytes) -> Record:
 
 
 class ValueCard:
-    """One card. Keeping the object saves deriving its sector key again."""
+    """One card. A kept object asks neither for its sector key again, nor for the last good MAC."""
 
     def __init__(self, reader: Blocks, uid: bytes, keys: MifareKeys, profile: MifareProfile):
         if len(uid) not in (4, 7, 10):
@@ -184,6 +184,7 @@ class ValueCard:
         self._keys = keys
         self._factor = bytes([len(uid)]) + uid[-7:].ljust(7, b"\0")
         self._first_blocks = (profile.sector * 4, profile.sector * 4 + 4)
+        self._genuine = b""  # the last 32 bytes whose MAC was found right
 
     def read(self) -> Record:
         """The newest valid record. A card that is not ours fails the reader's authentication."""
@@ -215,20 +216,40 @@ class ValueCard:
             if data[0] and counter % 2 == slot:
                 stored.append((counter, data))
         for _, data in sorted(stored, reverse=True):
-            mac = self._mac(data[:28])
-            if hmac.compare_digest(data[28:], mac):
+            if (mac := self._other_mac(data)) is None:
                 return _unpack(data[:28]), doubted
             doubted.append(data + mac)
         return None, doubted
 
-    def write(self, record: Record) -> None:
-        """Write the successor of the record last read. After an error, `read` the outcome."""
+    def write(self, record: Record) -> bytes:
+        """Write the successor of the record last read. After an error, `read` the outcome.
+
+        Returns the bytes. If the card `holds` them and they are `genuine`, the record is in force.
+        """
         body = _pack(record)
         data = body + self._mac(body)
         block = self._first_blocks[record.counter % 2]
         self._reader.authenticate(block, self._key_a)
         self._reader.write_block(block, data[:16])
         self._reader.write_block(block + 1, data[16:])
+        return data
+
+    def holds(self, written: bytes) -> bool:
+        """Read back, straight after `write`, whose sector is still open. It needs no key."""
+        block = self._first_blocks[int.from_bytes(written[1:4]) % 2]
+        return self._reader.read_block(block) + self._reader.read_block(block + 1) == written
+
+    def genuine(self, written: bytes) -> bool:
+        """Have the MAC made again, in case the first was damaged on its way. It needs no card."""
+        return self._other_mac(written) is None
+
+    def _other_mac(self, data: bytes) -> bytes | None:
+        """The MAC that is due, if `data` has another."""
+        mac = data[28:] if data == self._genuine else self._mac(data[:28])
+        if not hmac.compare_digest(data[28:], mac):
+            return mac
+        self._genuine = data
+        return None
 
     def issue(
         self,

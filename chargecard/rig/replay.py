@@ -3,7 +3,8 @@
 No two runs send the same bytes: times, random numbers and MACs differ, and so does the number of
 polls. Commands are therefore matched by their shape, and fall into three kinds:
 
-- The script: what goes to a card or a SAM. Each gets its commands in the recorded order.
+- The script: what goes to a card or a SAM. Each gets its commands in the recorded order. A host
+  may leave out Mifare reads and the SAM's DES CRYPT, since it may remember what they gave.
 - Polls. They get the recorded answers in turn, but never run ahead of the script.
 - Chores, such as lights or a version query. They may come at any time, or not at all.
 
@@ -17,6 +18,7 @@ from enum import Enum, auto
 from itertools import pairwise
 from pathlib import Path
 
+from chargecard.cards.sam import PROBE
 from chargecard.errors import UsageError
 from chargecard.rig.trace import Recording, read_trace
 from chargecard.sim.bay import Bay
@@ -44,12 +46,15 @@ _TELLING = {
 }
 _BLOCK_WRITES = (commands.WRITE_BLOCK, commands.C2_WRITE_BLOCK)
 _BLOCK_READS = (commands.READ_BLOCK, commands.C2_READ_BLOCK)
-_SAM_MAC = b"\x80\xfa\x05"
+_MIFARE_QUESTIONS = (*_BLOCK_READS, commands.AUTHENTICATE, commands.C2_AUTHENTICATE)
+_SAM_INIT_CRYPT, _SAM_CRYPT, _SAM_MAC = b"\x80\x1a", b"\x80\xfa", b"\x80\xfa\x05"
+_TERMINAL_ID, _GET_RESPONSE = b"\x00\xb0\x96", b"\x00\xc0"
+_OK = b"\x90\x00"
 _RECORD_BODY = 28  # two blocks, less the MAC
 _BCD_TIME = re.compile(
     rb"(?=([\x19-\x21][\x00-\x99][\x01-\x12][\x01-\x31][\x00-\x23][\x00-\x59]{2}))"
 )
-_SAM_PROBES = (b"\x00\xa4", b"\x00\xb0\x96")  # SELECT, and reading the terminal ID
+_SAM_CHORES = (b"\x00\xa4", _TERMINAL_ID, PROBE)
 _GAP_S = 0.1
 _PROMPT_S = 0.005
 _MAX_STRAYS = 100
@@ -72,6 +77,7 @@ class _Exchange:
     shape: str
     answers: list[TraceEvent] = field(default_factory=list)
     played: bool = False
+    optional: bool = False
     lasted_s: float = 0.0  # until the next command
 
     @property
@@ -94,6 +100,16 @@ def _party(frame: bytes) -> int:
     return int.from_bytes(frame[at[command] :][:1]) if command in at else commands.CONTACTLESS
 
 
+def _sam_apdu(frame: bytes) -> bytes:
+    to_sam = _command(frame) is commands.TRANSMIT and _party(frame) != commands.CONTACTLESS
+    return frame[frames.INFO_AT + 1 : -2] if to_sam else b""
+
+
+def _record_body(apdu: bytes) -> bytes:
+    """Of the record whose MAC is asked for. Zeros come before it."""
+    return apdu[5:].lstrip(b"\0")[:_RECORD_BODY]
+
+
 def _classify(frame: bytes) -> tuple[_Kind, str]:
     command = _command(frame)
     info = frame[frames.INFO_AT : -2]
@@ -102,11 +118,28 @@ def _classify(frame: bytes) -> tuple[_Kind, str]:
     shape = f"{command.name} {info[: _TELLING.get(command, 0)].hex(' ').upper()}".rstrip()
     if command is commands.ACTIVATE:
         return _Kind.POLL, shape
-    # A host probes its SAM from time to time, to see that it still has power.
-    probes = command is commands.TRANSMIT and info[1:].startswith(_SAM_PROBES)
-    if command in _CHORES or (probes and info[0] != commands.CONTACTLESS):
+    apdu = _sam_apdu(frame)
+    if command in _CHORES or apdu.startswith(_SAM_CHORES):
         return _Kind.CHORE, shape
+    if apdu.startswith(_SAM_MAC):
+        shape += f" of record {int.from_bytes(_record_body(apdu)[1:4])}"
     return _Kind.SCRIPT, shape
+
+
+def _mark(exchanges: list[_Exchange]) -> None:
+    """Find what a host may leave out, and the probes of hosts that asked for the terminal ID."""
+    follows_optional = False
+    for each in exchanges:
+        sent = each.command.data
+        apdu = _sam_apdu(sent)
+        each.optional = follows_optional = (
+            _command(sent) in _MIFARE_QUESTIONS
+            or apdu.startswith((_SAM_INIT_CRYPT, _SAM_CRYPT))
+            or (follows_optional and apdu.startswith(_GET_RESPONSE))
+        )
+        if apdu.startswith(_TERMINAL_ID) and each.clean and each.answers[0].data[-4:-2] != _OK:
+            probe = frames.encode(commands.TRANSMIT.code, bytes([_party(sent)]) + PROBE)
+            _, each.shape = _classify(probe)
 
 
 def _echoes(recorded: bytes, sent: bytes) -> dict[bytes, bytes]:
@@ -131,7 +164,7 @@ def _restored(event: TraceEvent, echoes: dict[bytes, bytes]) -> bytes:
     return frames.encode(int.from_bytes(data[3:5]), info)
 
 
-def _recover_macs(exchanges: list[_Exchange]) -> None:
+def _recover_macs(exchanges: list[_Exchange]) -> dict[bytes, bytes]:
     """A trace hides the SAM's MAC of a stored-value record, but the card's blocks show it."""
     answered = [each for each in exchanges if each.clean]
     blocks = [
@@ -144,9 +177,9 @@ def _recover_macs(exchanges: list[_Exchange]) -> None:
     for each in answered:
         sent, answer = each.command.data, each.answers[0]
         if sent[6:9] == _SAM_MAC and answer.hidden and len(answer.data) == 13:
-            bodies = (sent[at : at + _RECORD_BODY] for at in range(len(sent)))
-            mac = next((macs[body] for body in bodies if body in macs), bytes(4))
+            mac = macs.get(_record_body(_sam_apdu(sent)), bytes(4))
             each.answers[0] = replace(answer, data=answer.data[:5] + mac + answer.data[9:])
+    return macs
 
 
 class Replay(SerialDevice):
@@ -172,7 +205,9 @@ class Replay(SerialDevice):
             raise UsageError("it holds no command; record for longer")
         for each, following in pairwise(self._exchanges):
             each.lasted_s = following.command.at_s - each.command.at_s
-        _recover_macs(self._exchanges)
+        _mark(self._exchanges)
+        self._macs = _recover_macs(self._exchanges)
+        self._just_polled = False
         # For each shape, the latest sound answer so far, or else the first that is to come.
         self._usual = {each.shape: each for each in reversed(self._exchanges) if each.clean}
 
@@ -214,6 +249,10 @@ class Replay(SerialDevice):
             self.send(_NO_CARD, now)
             return
         exchange = self._take(kind, shape, _party(frame))
+        self._just_polled = self._just_polled if kind is _Kind.CHORE else kind is _Kind.POLL
+        if exchange is None and (answer := self._as_any_sam(_sam_apdu(frame))):
+            self.send(frames.encode(0, answer), now + _PROMPT_S)
+            return
         if exchange is None and kind is not _Kind.SCRIPT:
             exchange = self._usual.get(shape)
         if exchange and frame == _QUICK_POLL and exchange.found_nothing:
@@ -228,6 +267,13 @@ class Replay(SerialDevice):
         elif len(self.strays) < _MAX_STRAYS:
             self.strays.append(f"the host sent {shape}; the trace has {self.awaited or 'ended'}")
 
+    def _as_any_sam(self, apdu: bytes) -> bytes | None:
+        """For the probe, and for what the recorded host had no need to ask. Keys are hidden."""
+        if apdu.startswith(_SAM_MAC):
+            return self._macs.get(_record_body(apdu), bytes(4)) + _OK
+        sizes = {PROBE: 4, _SAM_INIT_CRYPT: 0, _SAM_CRYPT: len(apdu) - 5}
+        return next((bytes(n) + _OK for start, n in sizes.items() if apdu.startswith(start)), None)
+
     def _unplayed(self) -> Iterator[tuple[int, _Exchange]]:
         for at in range(self._next, len(self._exchanges)):
             if not self._exchanges[at].played:
@@ -236,6 +282,8 @@ class Replay(SerialDevice):
     def _take(self, kind: _Kind, shape: str, party: int) -> _Exchange | None:
         """The next such command, unless something that must be played comes before it."""
         in_turn = True
+        # A host that has only polled has yet to read the card.
+        may_skip = kind is _Kind.SCRIPT or (kind is _Kind.POLL and not self._just_polled)
         for at, each in self._unplayed():
             if each.shape == shape:
                 each.played = True
@@ -243,7 +291,7 @@ class Replay(SerialDevice):
                 if each.clean:
                     self._usual[shape] = each
                 return each
-            if each.kind is _Kind.SCRIPT:
+            if each.kind is _Kind.SCRIPT and not (each.optional and may_skip):
                 if kind is not _Kind.SCRIPT or _party(each.command.data) == party:
                     break
                 in_turn = False

@@ -17,9 +17,20 @@ class Display:
     def __init__(self, store: SessionStore, hardware: Hardware) -> None:
         self._store = store
         self._hardware = hardware
+        self._let_go: str | None = None  # the session whose driver has had the beep already
 
     def hold(self) -> None:
+        self._let_go = None
         self._signal(Signal.HOLD)
+
+    def let_go(self, session: Session) -> None:
+        """For a start that needs the card no more, but has still to be confirmed."""
+        self.result(session)
+        self._let_go = session.id
+
+    def present_again(self, card: str | None) -> None:
+        self._store.note("present_again", card=card)
+        self._signal(Signal.REFUSED)
 
     def done(self) -> None:
         self._signal(Signal.DONE)
@@ -27,8 +38,10 @@ class Display:
     def result(self, session: Session) -> None:
         """For a session that needs its card no more."""
         if SessionFlag.UNCONFIRMED in session.flags:  # no energy, though the driver came to charge
-            self._store.note("present_again", card=session.card)
-            self._signal(Signal.REFUSED)
+            self.present_again(session.card)
+            return
+        beeped, self._let_go = self._let_go == session.id, None
+        if beeped:
             return
         balance = session.balance_before if session.balance_after is None else session.balance_after
         self._signal(Signal.DONE, "" if balance is None else format_money(balance))

@@ -71,6 +71,9 @@ class Hardware:
         self._failed_polls = 0
         self._lights_off_s: float | None = None
         self._lights_rest_until_s = 0.0
+        self._lights_answer = False
+        self._shown = Signal.OFF
+        self._probes_locks = settings.cards.purse.probe_locked_sam
         self._sams: dict[int, OpenSam] = {}
         self._seen_slots: set[int] = set()
         self._probe_at_s: dict[int, float] = {}
@@ -178,12 +181,18 @@ class Hardware:
     def signal(self, signal: Signal, text: str = "") -> None:
         green, red, beeps = signal.value
         lit = signal is not Signal.OFF
+        held, self._shown = signal is self._shown is Signal.HOLD, signal
         self._lights_off_s = self._clock.monotonic() + LIGHTS_S if lit else None
+        if held:
+            return
         # The next poll finds out whether the reader is really gone.
-        if self._clock.monotonic() >= self._lights_rest_until_s:
+        may_try = signal is not Signal.HOLD or self._lights_answer  # a card is waiting
+        if may_try and self._clock.monotonic() >= self._lights_rest_until_s:
             try:
                 self.reader.set_lights(green=green, red=red)
+                self._lights_answer = True
             except ReaderError:  # some readers claim lights, then let each command time out
+                self._lights_answer = False
                 self._lights_rest_until_s = self._clock.monotonic() + LIGHTS_REST_S
         with suppress(ReaderError):
             self.reader.show(text)
@@ -203,6 +212,7 @@ class Hardware:
         self._probe_at_s = dict.fromkeys(sorted(slots), 0.0)
         for slot in self._probe_at_s:
             self._probe(slot)
+        self.signal(Signal.OFF)
         self.reader_fault = None
         self._store.note("reader_online", version=self.version)
 
@@ -233,9 +243,9 @@ class Hardware:
         """A reader that restarts says nothing, but its SAMs have lost power."""
         locks = self._store.locks_in(slot)
         # A SAM that waits for a card's MAC2 may forget the transaction at any other command.
-        if slot in self._sams and all(session.confirmed for session in locks):
+        if slot in self._sams and all(each.confirmed and self._probes_locks for each in locks):
             with suppress(SamTrouble), self.blaming_sam(slot):
-                _touch(self._sams[slot].sam)
+                self._sams[slot].sam.probe()
         with suppress(SamTrouble):
             self.sam(slot)
         expected = slot in self._seen_slots or slot in self.sam_faults
@@ -258,7 +268,8 @@ class Hardware:
             with suppress(ReaderError, CardError):
                 if select:
                     return OpenSam(slot, sam.open(), sam)
-                _touch(sam)
+                if self._probes_locks or self.sam_faults.get(slot) not in (None, _STARTING):
+                    sam.probe()
                 return OpenSam(slot, PurseEvidence.of(locks[0]).terminal_id, sam)
         self.reader.sam_power_on(slot)
         return OpenSam(slot, sam.open(), sam)
@@ -273,9 +284,3 @@ class Hardware:
             self.sam_faults = {**self.sam_faults, slot: cause}
             if before in (None, _STARTING):
                 self._store.note("sam_offline", slot=slot, cause=cause)
-
-
-def _touch(sam: Sam) -> None:
-    """A read, which changes nothing in the SAM. Even its refusal shows that there is power."""
-    with suppress(CardError):
-        sam.terminal_id()

@@ -106,15 +106,18 @@ class Pile:
         )
 
         sams = PurseSams(store, self.hardware, cards.purse, random, self._vacate_sam)
+        display = Display(store, self.hardware)
         ways = {
             Scheme.GREY_LOCK: GreyLock(store, charging, sams, time, cards),
             Scheme.PREPAY: Prepay(store, charging, sams, time, cards),
-            Scheme.STORED_VALUE: StoredValue(store, charging, self.hardware, time, settings),
+            Scheme.STORED_VALUE: StoredValue(
+                store, charging, self.hardware, display, time, settings
+            ),
             Scheme.ACCOUNT: Account(store, charging, self.questions, cards),
         }
         self._payments = Payments(store, ways, self._offers, self._draft)
         admission = Admission(store, time, pile, lists, connectors, recent)
-        pins, display = Pins(self.questions, cards), Display(store, self.hardware)
+        pins = Pins(self.questions, cards)
         transactions = Transactions(
             store, admission, charging, self._payments, recent, pins, display
         )

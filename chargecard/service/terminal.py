@@ -96,6 +96,8 @@ class Terminal:
     def _attend(self, now: Presentation, sighting: Sighting, card: Card) -> bool:
         """Returns whether there was anything to do."""
         is_first = now.phase is Phase.OPEN and len(now.cards) == sighting.polls == 1
+        if is_first:
+            self._display.hold()
         if is_first and self._admission.may_have_company(card.uid):
             return True  # one more poll shows whether another card came with it
         now.idle_polls += 1
@@ -113,11 +115,12 @@ class Terminal:
 
     def _transact(self, now: Presentation, sighting: Sighting, card: PresentedCard) -> None:
         now.idle_polls, now.failure = 0, None
+        self._display.hold()
         try:
             self._transactions.serve(now, card)
         except AnswerAwaited:
             self._asked = (now, sighting, card)
-            self._display.hold()
+            self._display.hold()  # stores the question
 
     def _has_business(self, now: Presentation, sighting: Sighting, *, changed: bool) -> bool:
         """`changed`: it has another UID than before, so it may be another card."""
@@ -149,7 +152,7 @@ class Terminal:
         if sighting.number is not None:
             self._store.note("card_removed", card=sighting.number)
         if now.has_session and now.failure and now.key == sighting.key:
-            self._store.note("present_again", card=now.number)
+            self._display.present_again(now.number)
 
     def _follow_up_question(self) -> None:
         question = self._questions.pending

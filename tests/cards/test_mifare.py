@@ -85,6 +85,30 @@ def test_a_pile_with_only_a_sam_charges_a_card_issued_in_software(cipher, uid):
     assert record == Record(record.serial, 2, 19610, False, TID, WHEN, 390)
 
 
+def test_a_kept_card_asks_the_sam_only_for_what_is_new():
+    chip, tap = make_card("m1-value"), Tap(make_sam().process)
+    sam = Sam(tap, PurseProfile())
+    sam.open()
+    card = ValueCard(DirectBlocks(chip), chip.uid, SamKeys(sam, PROFILE), PROFILE)
+    lock = card.read().lock(TID, WHEN)
+    written = card.write(lock)
+    assert card.holds(written) and card.genuine(written)
+    tap.sent.clear()
+    assert (card.read(), tap.sent) == (lock, [])
+    chip.blocks[8] = chip.blocks[8][:14] + b"\xff\xff"  # the balance, under the same MAC
+    assert card.read().counter == 0
+
+
+@pytest.mark.parametrize("at", range(32))
+def test_a_write_is_confirmed_only_with_every_byte_right(at):
+    chip = make_card("m1-value")
+    card = value_card(chip)
+    written = card.write(card.read().lock(TID, WHEN))
+    spoilt = written[:at] + bytes([written[at] ^ 2]) + written[at + 1 :]
+    chip.blocks[8:10] = spoilt[:16], spoilt[16:]
+    assert not card.holds(written) and not card.genuine(spoilt)
+
+
 @pytest.mark.parametrize("rest", [None, bytes(16), b"\xff" * 16])
 def test_a_write_torn_at_any_byte_leaves_the_previous_record(rest):
     chip = make_card("m1-value")

@@ -58,13 +58,14 @@ def record(path, kind="purse", fault=None, driver="dcp", idle_s=1, eager=False, 
             return pile.sessions()[0]
 
 
-def replay(path, folder):
+def replay(path, folder, charging_s=0):
     """Another day, other random numbers, and a controller with its own timing."""
     bench = ReplayBench(path)
     bench.clock.step_wall(86_400_000)
     with SimulatedPile(folder, bench=bench, seed=7) as pile:
         pile.controller.plug(1, 0)
         wait_for_state(pile, "charging")
+        pile.run(charging_s)
         pile.skip(900)
         pile.controller.stop(1, 50_000, "Local")
         wait_for_state(pile, "settled")
@@ -76,6 +77,25 @@ def replay(path, folder):
 def test_a_recorded_lost_answer_to_the_debit_is_settled_once(tmp_path):
     session = replay(LOST_DEBIT, tmp_path)
     assert (session.debited, session.balance_after) == (Decimal(5), Decimal(195))
+
+
+@pytest.mark.parametrize(("name", "wait_s"), [("mifare.trace", 0), ("reader-restart.trace", 7)])
+def test_a_trace_of_version_0_1_replays_though_its_host_asked_other_things(tmp_path, name, wait_s):
+    assert replay(LOST_DEBIT.with_name(name), tmp_path, wait_s).balance_after == 195
+
+
+def test_a_trace_replays_though_its_host_remembered_the_mifare_card(tmp_path):
+    path = tmp_path / "t.trace"
+    record(path, "m1-value")
+    bench = ReplayBench(path)
+    with SimulatedPile(tmp_path, bench=bench) as pile:
+        pile.controller.plug(1, 0)
+        wait_for_state(pile, "charging")
+        pile.pile._payments["stored_value"]._known.clear()
+        pile.skip(900)
+        pile.controller.stop(1, 50_000, "Local")
+        wait_for_state(pile, "settled")
+        assert (pile.sessions()[0].balance_after, bench.replay.strays) == (195, [])
 
 
 @pytest.mark.parametrize("kind", ["reply_damaged", "reply_late", "nak", "noise", "restart_after"])

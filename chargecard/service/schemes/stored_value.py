@@ -7,14 +7,17 @@ from chargecard.cards.errors import NoRecord, StatusError
 from chargecard.cards.mifare import Record, SamKeys, ValueCard
 from chargecard.readers.contract import AuthenticationFailed, CardGone, CardKind
 from chargecard.service.charging import Charging
+from chargecard.service.display import Display
 from chargecard.service.evidence import RecordEvidence
-from chargecard.service.hardware import Hardware
+from chargecard.service.hardware import Hardware, OpenSam
 from chargecard.service.pile_time import PileTime
 from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.base import Payment, locked_by, require_balance, units
 from chargecard.service.store import SessionStore
 from chargecard.settings import Settings
+
+_KNOWN_CARDS = 1000
 
 
 class StoredValue(Payment):
@@ -23,16 +26,20 @@ class StoredValue(Payment):
         store: SessionStore,
         charging: Charging,
         hardware: Hardware,
+        display: Display,
         time: PileTime,
         settings: Settings,
     ) -> None:
         self._store = store
         self._charging = charging
         self._hardware = hardware
+        self._display = display
         self._time = time
         self._cards = settings.cards
         self._slot = settings.value_slot
         self.unit = settings.cards.mifare.unit
+        # By UID, oldest first. Each spares the SAM that it was read with up to four commands.
+        self._known: dict[bytes, tuple[OpenSam, ValueCard]] = {}
 
     def takes(self, card: PresentedCard) -> bool:
         if card.card.kind is CardKind.MIFARE and not card.value_is_read:
@@ -52,8 +59,10 @@ class StoredValue(Payment):
         require_balance(self._cards, balance)
         lock = record.lock(self._hardware.sam(self._slot).terminal_id, self._time.for_card())
         session = self._charging.begin(card, _evidence(lock), funds=balance, balance_before=balance)
-        chip.write(lock)
-        self._advance(session, chip, chip.read())
+        written = chip.write(lock)
+        if held := chip.holds(written):
+            self._display.let_go(session)
+        self._advance(session, chip, lock if held and chip.genuine(written) else chip.read())
         if self._store.latest(session).state is State.VOID:
             raise CardGone("the card did not keep its lock")
         return True
@@ -91,8 +100,9 @@ class StoredValue(Payment):
             lock = replace(lock, debit_by=terminal_id, debit_when=when)
             paid = replace(paid, terminal_id=terminal_id, when=when)
         session = self._store.commit(session, State.SETTLING, evidence=lock.stored())
-        chip.write(paid)
-        if _is_lock(lock, record := chip.read()):
+        written = chip.write(paid)
+        record = paid if chip.holds(written) and chip.genuine(written) else chip.read()
+        if _is_lock(lock, record):
             raise CardGone("the card did not keep what was written")
         self._conclude(session, lock, record)
 
@@ -131,10 +141,11 @@ class StoredValue(Payment):
         """None for a card that is not ours. One refusal is not enough to say so."""
         hardware, profile = self._hardware, self._cards.mifare
         for get_sam in (hardware.sam, hardware.reopen):
-            keys = SamKeys(get_sam(self._slot).sam, profile)
-            chip = ValueCard(hardware.reader, uid, keys, profile)
+            sam, known = get_sam(self._slot), self._known.pop(uid, None)
+            fresh = ValueCard(hardware.reader, uid, SamKeys(sam.sam, profile), profile)
+            chip = known[1] if known and known[0] is sam else fresh
             try:
-                return chip, chip.read()
+                record = chip.read()
             except NoRecord:
                 raise Refused(Refusal.FORGED_CARD) from None
             except (AuthenticationFailed, StatusError):  # the latter: no Mifare keys in the SAM
@@ -142,6 +153,11 @@ class StoredValue(Payment):
                 found = (hardware.reader.find_card() for _ in range(2))
                 if not any(again and again.uid == uid for again in found):
                     raise CardGone("the card left while it was read") from None
+            else:
+                self._known[uid] = sam, chip
+                if len(self._known) > _KNOWN_CARDS:
+                    del self._known[next(iter(self._known))]
+                return chip, record
         return None
 
     def _saw(self, number: str, record: Record) -> None:
