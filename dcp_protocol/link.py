@@ -131,8 +131,10 @@ class Link:
             if self._drain():
                 self._step.disturbed()
             else:
+                self._step.command_sent(ACTIVATE)
                 data, sent_at = begun = self._send(job)
                 if parse(data) == empty and self._is_new(job, empty, sent_at):
+                    self._step.command_answered(ACTIVATE, clean=True)
                     return None
         self._untraced_until = self._monotonic() + _TRACE_POLLS_EVERY_S
         return self._run(job, NO_CARD, begun)
@@ -166,7 +168,7 @@ class Link:
             self.baud = baud
 
     def _exchange(self, job: _Job, begun: _Begun | None) -> Frame:
-        if not self._step.in_step:
+        if not begun and not self._step.in_step:
             self._get_in_step(job.command)
         misses: list[_Miss] = []
         while len(misses) < SENDS:

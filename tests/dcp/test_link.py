@@ -316,6 +316,21 @@ def test_a_senseless_timeout_is_refused(timeout_s):
         Script().reader(reply_timeout_s=timeout_s)
 
 
+def test_the_reply_to_an_interrupted_poll_is_not_credited_to_the_next_command():
+    poll, no_card = frame("3224 0000"), frame("3005")
+    line = Script(
+        (poll, 0.01, no_card),
+        (poll, RuntimeError("interrupted"), 0.01, no_card),
+        (QUERY, 0.02, VERSION),
+        (DEBIT, 0.02, PAID),
+    )
+    reader = line.reader()
+    assert reader.poll() is None
+    with pytest.raises(RuntimeError):
+        reader.poll()
+    assert debit(reader) == "aabbccdd9000"
+
+
 class Unreliable(Script):
     """Answers in order, but late, in pieces, damaged, twice or never. Each APDU is echoed."""
 

@@ -172,10 +172,12 @@ def test_a_tap_outlives_the_idle_polls_after_it_which_fold(tmp_path, driver):
 
 def test_a_lost_and_a_damaged_reply_stand_out_from_the_polls(rig):
     watcher = Watcher(rig)
+    rig.run(2)
     for kind in (FaultKind.REPLY_LOST, FaultKind.REPLY_DAMAGED):
-        rig.run(2)
         rig.faults.inject(Fault(kind))
-    rig.run(5)
+        rig.run(2)
+        watcher.ask()
+    rig.run(3)
     rows = watcher.catch_up()
     assert [row["count"] for row in rows if len(row["frames"]) == 1] == [1]
     assert [row["count"] for row in rows if not row["frames"][-1]["valid"]] == [1]

@@ -11,6 +11,7 @@ from itertools import islice, takewhile
 from typing import Any
 
 from billing.session import iso_time
+from chargecard.cards.apdu import Op
 from chargecard.diagnose.decode import Frame, decode_trace
 from chargecard.service.pile import Pile
 from dcp_protocol.trace import TraceEvent
@@ -103,7 +104,8 @@ class FrameLog:
 
     def _add(self, exchange: _Exchange, frames: list[Frame], at: str) -> None:
         self._version += 1
-        meaning = [_meaning(frame) for frame in frames]
+        is_probe = ("instruction", Op.GET_CHALLENGE.label) in frames[0].fields
+        meaning = [_meaning(frame, random=is_probe) for frame in frames]
         for row in islice(reversed(self._rows), _LOOK_BACK_ROWS):
             if row.period == exchange.period and row.meaning == meaning:
                 row.view = row.view | {"count": row.view["count"] + 1, "last_at": at}
@@ -120,6 +122,9 @@ class FrameLog:
         self._rows.append(_Row(exchange.period, meaning, view, self._version))
 
 
-def _meaning(frame: Frame) -> object:
+def _meaning(frame: Frame, *, random: bool) -> object:
+    """Of an answer that is `random`, only the statuses count."""
     fields = [field for field in frame.fields if field[0] not in _VARYING_FIELDS]
+    if random and frame.direction == "response":
+        fields = [field for field in fields if field[0].startswith(("status", "result"))]
     return frame.direction, frame.name, fields, frame.problems
