@@ -144,6 +144,11 @@ class Session:
         return Decimal(self.evidence.get("collects_amount", self.amount))
 
     @property
+    def billed_by_platform(self) -> bool:
+        """Whether the operator's platform bills it, so that the card owes this pile nothing."""
+        return self.evidence.get("billed_by") == "platform"
+
+    @property
     def disputed(self) -> Decimal:
         """The part of `debited` that nothing proves. The books know if it has been resolved."""
         return ZERO if DOUBTED_DEBIT.isdisjoint(self.flags) else self.debited
@@ -203,6 +208,7 @@ class Session:
             "tac": self.tac,
             "reason": self.reason,
             "collects": self.collects,
+            "billed_by": self.evidence.get("billed_by"),
             "flags": sorted({*self.flags, *(self.usage.flags if self.usage else ())}),
             "unbilled": self.usage.unbilled_view() if self.usage else [],
             "lines": self.bill.view()["lines"] if self.bill else [],

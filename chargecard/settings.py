@@ -2,10 +2,12 @@
 
 import difflib
 import ipaddress
+import re
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -143,6 +145,47 @@ class FleetSettings(Section):
         return _with_password_file(url, info)
 
 
+class OcppSettings(Section):
+    url: str = Field(repr=False)
+    identity: str | None = Field(None, pattern=r"^[ -9;-~]{1,48}$")  # a user name has no colon
+    password_file: File | None = None
+    ca_file: File | None = None
+    tls_cert: File | None = None
+    tls_key: File | None = None
+    allow_plain: bool = False
+    paid_tag: str = Field("PAID", pattern=r"^[!-~]{1,20}$")
+    vendor: str = Field("chargecard", min_length=1, max_length=20)
+    model: str = Field("chargecard", min_length=1, max_length=20)
+    timeout_s: Seconds = 30
+    ping_s: Seconds = 20
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        try:
+            url = urlsplit(self.url)
+            sound = url.scheme in ("ws", "wss") and url.hostname and url.port != 0
+        except ValueError:
+            sound = False
+        if not (sound and re.fullmatch(r"[!-~]+", self.url)):
+            raise ValueError("write url like wss://platform.example/ocpp")
+        if "@" in url.netloc or "?" in self.url or "#" in self.url:
+            raise ValueError("url must end with its path; a password belongs in password_file")
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise ValueError("set both tls_cert and tls_key, or neither")
+        if url.scheme == "ws" and (self.tls_cert or self.ca_file):
+            raise ValueError("certificates need a url that begins with wss://")
+        if url.scheme == "ws" and not (self.allow_plain or _is_loopback(url.hostname or "")):
+            raise ValueError("ws:// is not encrypted; use wss://, or set allow_plain = true")
+        return self
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 class ApiSettings(Section):
     listen: str = "127.0.0.1:8600"
     token_file: File = Path("api.token")
@@ -222,6 +265,7 @@ class Settings(Section):
     api: ApiSettings
     cards: CardSettings
     fleet: FleetSettings | None = None
+    ocpp: OcppSettings | None = None
     desk: DeskSettings = DeskSettings()
 
     @property

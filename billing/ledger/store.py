@@ -217,7 +217,10 @@ class Ledger:
             unfinished = read_sessions(
                 self.database, connection.execute(_OPEN_BY_CARD, {"key": card})
             )
-            return sum((s.amount for s in unfinished if s.scheme is Scheme.ACCOUNT), closed)
+            ours = (
+                s for s in unfinished if s.scheme is Scheme.ACCOUNT and not s.billed_by_platform
+            )
+            return sum((s.amount for s in ours), closed)
 
     def debts(self, card: str) -> list[Session]:
         """What the card is known to owe at other piles."""

@@ -44,6 +44,7 @@ class Connector(Reading):
     connector: int
     status: str
     plugged: bool
+    condition: str | None = None
 
 
 class Connectors(Answer):
@@ -99,6 +100,7 @@ class Session(Answer):
     lines: list[BillLine]
     unbilled: list[Unbilled] = []
     disputed: Decimal = Decimal(0)
+    billed_by: str | None = None
 
 
 class SessionPage(Answer):
@@ -168,10 +170,23 @@ class AuthorizationRequired(Event):
     card: str
 
 
+class ResetRequested(Event):
+    """Report the stop of each session, and then restart. `kind` is `soft` or `hard`."""
+
+    kind: str
+
+
+class UnlockRequested(Event):
+    """Open the contactor, release the cable, and answer with `Client.unlocked`."""
+
+    connector: int
+
+
 def _kind(event: Any) -> str:
     kind = event.get("type") if isinstance(event, dict) else None
     typed = ("session", "card_refused", "receipt", "pin_required", "authorization_required")
-    return str(kind) if kind in typed else "other"
+    orders = ("reset_requested", "unlock_requested")
+    return str(kind) if kind in typed + orders else "other"
 
 
 class EventPage(Answer):
@@ -182,6 +197,8 @@ class EventPage(Answer):
             | Annotated[ReceiptShown, Tag("receipt")]
             | Annotated[PinRequired, Tag("pin_required")]
             | Annotated[AuthorizationRequired, Tag("authorization_required")]
+            | Annotated[ResetRequested, Tag("reset_requested")]
+            | Annotated[UnlockRequested, Tag("unlock_requested")]
             | Annotated[Event, Tag("other")],
             Discriminator(_kind),
         ]

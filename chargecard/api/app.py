@@ -15,7 +15,7 @@ from chargecard.api.diagnosis import diagnosis_routes
 from chargecard.api.events import Hub, event_routes
 from chargecard.api.guard import Guard, problem
 from chargecard.api.metrics import Metrics
-from chargecard.api.models import HealthAnswer, Problem
+from chargecard.api.models import HealthAnswer, LinkAnswer, Problem
 from chargecard.api.page.files import file_routes, static_files
 from chargecard.api.page.overview import overview_routes
 from chargecard.api.routes import connector_routes, pile_routes, session_routes
@@ -39,10 +39,12 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
     app.state.hub = hub = Hub(host)
     metrics = Metrics(host)
 
-    @app.get("/v1/health", responses={503: {"model": HealthAnswer}})
+    @app.get(
+        "/v1/health", responses={503: {"model": HealthAnswer}}, response_model_exclude_none=True
+    )
     async def health(response: Response) -> HealthAnswer:
         """200 once reader, SAM and ledger work."""
-        state = host.health()
+        state, link = host.health(), host.link()
         part = next(iter(state.faults), None)
         response.status_code = 503 if part else 200
         return HealthAnswer(
@@ -51,6 +53,7 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
             or "ready",
             faults=state.faults,
             warnings=state.warnings,
+            platform=LinkAnswer(online=link.online, backlog=link.backlog) if link else None,
         )
 
     # Guard checks the token. The dependency only tells OpenAPI about it.

@@ -27,11 +27,13 @@ from chargecard.api.answers import (
     PinRequired,
     Reading,
     ReceiptShown,
+    ResetRequested,
     Session,
     SessionChanged,
     SessionPage,
     Stopped,
     Tariff,
+    UnlockRequested,
 )
 from chargecard.api.token_file import read_token
 from chargecard.clock import Clock, SystemClock
@@ -50,11 +52,13 @@ __all__ = [
     "PinRequired",
     "Reading",
     "ReceiptShown",
+    "ResetRequested",
     "Session",
     "SessionChanged",
     "Stopped",
     "Target",
     "Tariff",
+    "UnlockRequested",
 ]
 
 A = TypeVar("A", bound=Answer)
@@ -186,6 +190,17 @@ class Client:
         """Ends any authorisation. Pass a `request_id` if you repeat the call yourself."""
         body = {"meter_wh": meter_wh, **_identified(request_id)}
         return self._order(Connector, number, "unplug", body)
+
+    def report(
+        self, number: int, condition: str | None, error: str | None = None, info: str | None = None
+    ) -> Connector:
+        """`Faulted`, `Unavailable`, `SuspendedEV` or `SuspendedEVSE`; None once all is well."""
+        body = {"condition": condition, "error": error, "info": info}
+        return self._order(Connector, number, "condition", body)
+
+    def unlocked(self, number: int, *, ok: bool) -> Connector:
+        """Answer an `UnlockRequested`."""
+        return self._order(Connector, number, "unlocked", {"ok": ok})
 
     def give_pin(self, request: str, pin: str) -> None:
         """Answer a `PinRequired`. What the card says of the PIN comes as an event."""

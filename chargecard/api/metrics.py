@@ -46,9 +46,17 @@ class Metrics:
         for part in ("reader", "sam", "ledger", "service"):
             up.add_metric([part], part not in faults)
         yield up
+        yield from self._link()
         with suppress(LedgerError):
             yield self._connectors()
             yield from self._open_sessions()
+
+    def _link(self) -> Iterator[Metric]:
+        if link := self._host.link():
+            name = "chargecard_platform"
+            yield GaugeMetricFamily(f"{name}_online", "Whether it is connected.", link.online)
+            yield GaugeMetricFamily(f"{name}_backlog", "Messages that wait.", link.backlog)
+            yield CounterMetricFamily(f"{name}_dropped", "Messages given up.", link.dropped)
 
     def _connectors(self) -> Metric:
         family = GaugeMetricFamily(

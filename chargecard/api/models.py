@@ -102,6 +102,19 @@ class UnplugRequest(Request):
     request_id: Name | None = Field(None, description=_REQUEST_ID)
 
 
+Condition = Literal["Faulted", "Unavailable", "SuspendedEV", "SuspendedEVSE"]
+
+
+class ConditionRequest(Request):
+    condition: Condition | None = None
+    error: Name | None = Field(None, max_length=50, description="Such as `GroundFailure`.")
+    info: str | None = Field(None, pattern=r"^[ -~]{1,50}$")
+
+
+class UnlockedRequest(Request):
+    ok: bool = Field(strict=True)
+
+
 class PinRequest(Request):
     request: Name
     pin: str = Field(pattern=r"^[0-9]{4,12}$", repr=False)
@@ -118,9 +131,15 @@ class Problem(BaseModel):
     message: str
 
 
+class LinkAnswer(BaseModel):
+    online: bool
+    backlog: int = Field(description="The messages that wait to be sent.")
+
+
 class HealthAnswer(Problem):
     faults: dict[str, str]
     warnings: dict[str, str]
+    platform: LinkAnswer | None = Field(None, description="Only on a pile with a platform.")
 
 
 class Received(BaseModel):
@@ -155,10 +174,17 @@ class ConnectorAnswer(MeterAnswer):
     connector: int
     status: Literal["Available", "Preparing", "Charging", "Finishing"]
     plugged: bool
+    condition: Condition | None
 
     @classmethod
     def of(cls, state: ConnectorState, **more: object) -> Self:
-        return super().of(state, connector=state.number, status=state.status, plugged=state.plugged)
+        return super().of(
+            state,
+            connector=state.number,
+            status=state.status,
+            plugged=state.plugged,
+            condition=state.condition,
+        )
 
 
 class ConnectorList(BaseModel):
@@ -220,6 +246,7 @@ class SessionAnswer(BaseModel):
     tac: str | None
     reason: str | None
     collects: str | None = Field(description="The other pile's session whose debt this takes.")
+    billed_by: str | None = Field(description="`platform` if that bills it, and you must not.")
     flags: list[str]
     unbilled: list[Unbilled] = Field(description="Energy that was reported and is not billed.")
     lines: list[FeeLine | BillLine] = Field(description="They add up to `amount` + `overrun`.")

@@ -44,6 +44,16 @@ def connector_routes(host: Host) -> APIRouter:
         """Replace the target of the running session, or of the next one. `{}` clears it."""
         return answer(host.pile.controller.set_target(n, body.target()))
 
+    @router.post("/{n}/condition")
+    def condition(n: int, body: models.ConditionRequest) -> models.ConnectorAnswer:
+        """Report a fault, or that no energy flows for now. `{}` says that all is well."""
+        return answer(host.pile.controller.report(n, body.condition, body.error, body.info))
+
+    @router.post("/{n}/unlocked")
+    def unlocked(n: int, body: models.UnlockedRequest) -> models.ConnectorAnswer:
+        """The answer to an `unlock_requested` event."""
+        return answer(host.pile.controller.unlocked(n, body.ok))
+
     @router.post("/{n}/meter")
     def meter(n: int, body: models.MeterRequest) -> models.MeterAnswer:
         """A reading. Deliver only while `continue` is true, and never past `limit_wh`."""

@@ -1,5 +1,7 @@
 """Gathers what the pile knows of a card and of its connectors, and asks what the tap means."""
 
+from dataclasses import replace
+
 from billing.session import Session
 from chargecard.service.connectors import Connectors
 from chargecard.service.evidence import CardNumbers
@@ -7,7 +9,7 @@ from chargecard.service.pile_time import PileTime
 from chargecard.service.presence import Presentation
 from chargecard.service.presented import PresentedCard
 from chargecard.service.recent import RecentCards
-from chargecard.service.standing import CardLists
+from chargecard.service.standing import CardLists, Standing
 from chargecard.service.store import SessionStore
 from chargecard.service.taps import Meaning, Start, Tap, meaning_of
 from chargecard.settings import PileSettings
@@ -35,6 +37,11 @@ class Admission:
     ) -> Meaning:
         if session is None:
             card.standing = self._lists.standing(card.names, card.info)
+            if card.on_platform and not card.standing.refusal:  # our own refusal wins
+                word = card.verdict
+                card.standing = (
+                    Standing(word.refusal, group=word.group) if word else Standing(unasked=True)
+                )
         company = [
             each.number for each in now.cards.values() if each.number and each.key != card.key
         ]
@@ -49,7 +56,17 @@ class Admission:
                 can_pay,
                 self._time.monotonic(),
                 tuple(filter(None, map(self._recent.of, company))),
+                card.asked,
             )
+            return meaning_of(tap, self._connectors.places(), self._settings)
+
+    def meaning_without_card(self, name: str, selected: int | None, begun: Start | None) -> Meaning:
+        """Of an order to start. Unlike a tap, it cannot mean "finish"."""
+        standing = Standing(self._lists.standing([name], None).refusal)
+        with self._store.lock:
+            past = self._recent.of(name)
+            past = past and replace(past, receipt_due=False)
+            tap = Tap(name, standing, None, past, selected, begun, now_s=self._time.monotonic())
             return meaning_of(tap, self._connectors.places(), self._settings)
 
     def may_have_company(self, uid: bytes) -> bool:

@@ -14,6 +14,7 @@ from chargecard.service.recent import RecentCards
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.stays import Move
 from chargecard.service.store import SessionStore
+from chargecard.service.taps import Start
 from chargecard.settings import PileSettings
 
 
@@ -32,6 +33,7 @@ class Charging:
         self._store = store
         self._time = time
         self._pile = settings
+        self.plug_timeout_s = settings.plug_timeout_s
         self._connectors = connectors
         self._meters = meters
         self._recent = recent
@@ -45,23 +47,28 @@ class Charging:
         if session.state is not State.LOCKING:
             wait_s = self._pile.controller_timeout_s
         else:
-            wait_s = self._pile.plug_timeout_s if session.confirmed else self._pile.torn_lock_hold_s
+            wait_s = self.plug_timeout_s if session.confirmed else self._pile.torn_lock_hold_s
         self._connectors[session.connector].deadline_s = self._time.monotonic() + wait_s
 
     def begin(self, card: PresentedCard, evidence: Evidence, **values: Any) -> Session:
         """Store a new session as the intent to lock its card, for the car that the tap means."""
-        start, draft = card.start, card.draft
-        assert start is not None and draft is not None
+        assert card.start is not None and card.draft is not None
+        return self.begin_at(card.start, card.draft, evidence, **values)
+
+    def begin_at(self, start: Start, draft: Session, evidence: Evidence, **values: Any) -> Session:
         with self._store.lock:
-            # The controller has had its say while the card and the SAM were asked.
+            # The controller and a platform had their say while the card and the SAM were asked.
             places = self._connectors.places()
             place = places[start.connector - 1]
             if start.any_connector:
                 place = next((each for each in places if each.awaits_card), place)
             elif start.car is not None and not place.has_car(start.car):
                 raise Refused(Refusal.NOT_PLUGGED)
+            if place.session:
+                raise Refused(Refusal.CONNECTOR_BUSY, connector=place.number)
+            stored = {**draft.evidence, **evidence.stored()}
             flags = (SessionFlag.ANY_CONNECTOR.value,) if start.any_connector else ()
-            values |= {"connector": place.number, "flags": flags, "evidence": evidence.stored()}
+            values |= {"connector": place.number, "flags": flags, "evidence": stored}
             session = replace(draft, **values)
             if not self._meters.can_pay(session, self._connectors[place.number]):
                 raise Refused(Refusal.LOW_BALANCE, balance=session.balance_before or session.funds)
@@ -116,13 +123,14 @@ class Charging:
             return self._time.monotonic() < self._sam_kept_until_s.get(session.sam, 0)
         return session.on_connector
 
-    def request_stop(self, session: Session, reason: str) -> None:
+    def request_stop(self, session: Session, reason: str, **changes: Any) -> None:
         """Ask the controller to stop, or give up a lock that still waits for its car."""
         with self._store.lock:
             session = self._store.latest(session)
             if session.state is State.CHARGING:
                 self._connectors[session.connector].stop_asked_s = self._time.monotonic()
-                self.start_wait(self._store.record(session, State.STOPPING, reason=reason))
+                session = self._store.record(session, State.STOPPING, reason=reason, **changes)
+                self.start_wait(session)
             elif session.state is State.LOCKING:
                 self.release(session, reason)
 
@@ -193,7 +201,7 @@ class Charging:
         connector.move(move)
         connector.meter_dwh, connector.target = meter_dwh, Target()
         connector.last_session, connector.last_card = session.id, session.card
-        connector.last_group = session.group
+        connector.last_group, connector.suspended = session.group, None
         connector.awaited_stop = session.id if move is Move.TIME_OUT else None
         self._connectors.wait_for_card(connector)
         self._connectors.save(connector)

@@ -17,6 +17,7 @@ KEPT_REQUEST_IDS = 16
 _STORED = (
     *("plug_dwh", "meter_dwh", "request_ids"),
     *("last_session", "last_card", "last_group", "awaited_stop"),
+    *("suspended", "outage", "error", "info"),
 )
 
 
@@ -41,7 +42,13 @@ class Connector:
     awaited_stop: str | None = None  # the session that ended in silence, until another car comes
     request_ids: list[str] = field(default_factory=list)
     target: Target = Target()
+    # What the controller has reported.
+    suspended: str | None = None  # SuspendedEV or SuspendedEVSE, until the session ends
+    outage: str | None = None  # Faulted or Unavailable
+    error: str | None = None
+    info: str | None = None
     # The rest does not outlive the process. Times are monotonic.
+    withdrawn: bool = False  # a platform has taken it out of service
     car: int = 0  # counts the cars that have come
     arrived_s: float = -math.inf
     waits_until_s: float = 0.0  # for a card
@@ -50,6 +57,10 @@ class Connector:
     stop_asked_s: float | None = None
     heard_at_s: float = -math.inf  # the last plug that showed the controller to be alive
     deadline_s: float | None = None  # when the session's present wait runs out
+
+    @property
+    def in_service(self) -> bool:
+        return not (self.outage or self.withdrawn)
 
     def move(self, move: Move) -> None:
         if move not in MOVES[self.stay]:
@@ -142,6 +153,7 @@ class Connectors:
                 last_session=each.last_session,
                 last_card=each.last_card,
                 last_group=each.last_group,
+                in_service=each.in_service,
             )
             for each in self.all
         ]

@@ -26,6 +26,9 @@ class ConnectorState:
     may_deliver: bool
     limit_dwh: int | None  # the meter value at which to stop; None for no limit
     finished: str | None = None  # the ID of the session that has ended, while its car stays
+    condition: str | None = None  # Faulted, Unavailable, SuspendedEV or SuspendedEVSE
+    error: str | None = None
+    info: str | None = None
 
 
 class Controller:
@@ -70,7 +73,10 @@ class Controller:
                 self._plug(connector, meter_dwh, target, named=request_id is not None)
             session = self._connectors.session_on(connector)
             if connector.stay.is_plugged and session and session.confirmed and not session.usage:
-                self._charging.authorise(session, connector)
+                if connector.in_service:
+                    self._charging.authorise(session, connector)
+                else:
+                    self._charging.release(session, "Other")
             # Were it lost in a crash, the next driver would pay from the last car's reading.
             self._store.require_stored()
             return self._state(connector)
@@ -85,6 +91,26 @@ class Controller:
         with self._request(number) as connector:
             connector.target = target
             self._connectors.save(connector)
+            return self._state(connector)
+
+    def report(
+        self, number: int, condition: str | None, error: str | None = None, info: str | None = None
+    ) -> ConnectorState:
+        """Replace the connector's condition. A suspension holds for the running session only."""
+        with self._request(number) as connector:
+            suspends = condition is not None and condition.startswith("Suspended")
+            suspended = condition if suspends and connector.stay.is_charging else None
+            told = (suspended, None if suspends else condition, error, info)
+            if told != (connector.suspended, connector.outage, connector.error, connector.info):
+                connector.suspended, connector.outage, connector.error, connector.info = told
+                self._connectors.save(connector)
+                self._store.note("condition", connector=number, condition=condition, error=error)
+            return self._state(connector)
+
+    def unlocked(self, number: int, ok: bool) -> ConnectorState:
+        """The answer to an `unlock_requested` event."""
+        with self._request(number) as connector:
+            self._store.note("unlocked", connector=number, ok=ok)
             return self._state(connector)
 
     def meter(self, number: int, meter_dwh: int, session_id: str | None = None) -> ConnectorState:
@@ -274,8 +300,12 @@ class Controller:
                 limit_dwh = limit_dwh + max(limit.headroom_dwh, 0) if limit else None
         status, plugged = self._connectors.status(connector), connector.stay.is_plugged
         finished = connector.last_session if connector.last_card and not session else None
+        withdrawn = "Unavailable" if connector.withdrawn and not session else None
         return ConnectorState(
-            connector.number, status, plugged, session, may_deliver, limit_dwh, finished
+            *(connector.number, status, plugged, session, may_deliver, limit_dwh, finished),
+            condition=connector.outage or withdrawn or connector.suspended,
+            error=connector.error,
+            info=connector.info,
         )
 
 

@@ -105,4 +105,13 @@ class RecordEvidence(CardNumbers):
 
 @dataclass(frozen=True, kw_only=True)
 class AccountEvidence(Evidence):
-    authorized_by: str  # list, controller or offline_rule
+    authorized_by: str  # list, controller or offline_rule; or `Verdict.by`
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlatformEvidence(Evidence):
+    """Beside any of the others, in a session that began while the pile had a platform."""
+
+    reported_as: str = ""  # the name under which the platform hears of it
+    billed_by: str = ""  # "platform", or nothing where the card pays or the operator bills it
+    stopped_by: str = ""  # the colleague's card

@@ -11,6 +11,7 @@ from billing.tariff import load_tariff
 from chargecard.readers.contract import Wiring
 from chargecard.readers.registry import check_reader
 from chargecard.service.pile import Health, Pile
+from chargecard.service.platform import LinkState, Platform
 from chargecard.service.store import Event
 from chargecard.settings import Settings
 
@@ -33,6 +34,7 @@ class Host:
         self.settings = settings
         self.listeners: list[Callable[[list[Event]], None]] = []
         self.warnings: dict[str, str] = {}  # from other threads than the pile's, by part
+        self.join: Callable[[Pile], Platform] | None = None  # gives each new pile its platform
         self._tariff = load_tariff(settings.tariff.file)
         self._wiring = wiring
         self._random = random
@@ -50,6 +52,11 @@ class Host:
         health = self._pile.health() if self._pile else Health({"ledger": self._fault}, {})
         return Health(health.faults, health.warnings | self.warnings)
 
+    def link(self) -> LinkState | None:
+        """The state of the link to a platform, if there is one."""
+        platform = self._pile.platform if self._pile else None
+        return platform.state() if platform else None
+
     def is_alive(self) -> bool:
         return self._pile is None or self._pile.is_alive()
 
@@ -59,6 +66,8 @@ class Host:
         try:
             ledger = Ledger.open(settings.ledger.url, settings.pile.id)
             pile = Pile(settings, ledger, self._tariff, self._wiring, self._random)
+            pile.store.listeners = self.listeners
+            pile.platform = self.join(pile) if self.join else None
         except LedgerError as error:
             if ledger:
                 ledger.close()
@@ -66,7 +75,6 @@ class Host:
                 log.error("%s", error)
             self._fault = str(error)
             return False
-        pile.store.listeners = self.listeners
         self._pile = pile
         return True
 

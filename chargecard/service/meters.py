@@ -9,6 +9,7 @@ from billing.money import format_money, parse_wh
 from billing.pricing import Bill, headroom_dwh, headroom_ms, price
 from billing.session import Session, State
 from chargecard.service.connectors import Connector, Target
+from chargecard.service.evidence import PlatformEvidence
 from chargecard.service.pile_time import PileTime
 from chargecard.service.tariffs import Tariffs
 from chargecard.settings import Settings
@@ -90,6 +91,7 @@ class Meters:
             "energy_dwh": rest.energy_dwh,
             "amount": format_money(whole["amount"] - session.amount),
             "bill": rest.to_dict(),
+            **PlatformEvidence.of(session).stored(),
         }
 
     def can_pay(self, session: Session, connector: Connector) -> bool:

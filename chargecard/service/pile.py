@@ -23,13 +23,16 @@ from chargecard.service.charging import Charging
 from chargecard.service.connectors import Connectors
 from chargecard.service.controller import Controller
 from chargecard.service.display import Display
+from chargecard.service.evidence import PlatformEvidence
 from chargecard.service.hardware import Hardware, SamTrouble
 from chargecard.service.meters import Meters
+from chargecard.service.orders import Orders
 from chargecard.service.pile_time import PileTime
 from chargecard.service.pins import Pins
+from chargecard.service.platform import Platform, Verdict
 from chargecard.service.questions import Questions
 from chargecard.service.recent import RecentCards
-from chargecard.service.refusals import Refused, RequestRefused
+from chargecard.service.refusals import Refusal, Refused, RequestRefused
 from chargecard.service.schemes.account import Account
 from chargecard.service.schemes.grey_lock import GreyLock
 from chargecard.service.schemes.payments import Payments
@@ -38,6 +41,7 @@ from chargecard.service.schemes.purse import PurseSams
 from chargecard.service.schemes.stored_value import StoredValue
 from chargecard.service.standing import CardLists
 from chargecard.service.store import SessionStore
+from chargecard.service.taps import Start
 from chargecard.service.tariffs import Tariffs
 from chargecard.service.terminal import Terminal
 from chargecard.service.transactions import Transactions
@@ -87,6 +91,7 @@ class Pile:
         self._busy_since_s: float | None = None
 
         self._random = random
+        self.platform: Platform | None = None  # set it before the first step
         self.ledger = ledger
         self.store = store = SessionStore(ledger, clock, settings.ledger.keep_events)
         self.tariffs = Tariffs(store, clock, tariff)
@@ -107,16 +112,20 @@ class Pile:
 
         sams = PurseSams(store, self.hardware, cards.purse, random, self._vacate_sam)
         display = Display(store, self.hardware)
+        self._account = Account(store, charging, self.questions, cards, lambda: self.platform)
         ways = {
             Scheme.GREY_LOCK: GreyLock(store, charging, sams, time, cards),
             Scheme.PREPAY: Prepay(store, charging, sams, time, cards),
             Scheme.STORED_VALUE: StoredValue(
                 store, charging, self.hardware, display, time, settings
             ),
-            Scheme.ACCOUNT: Account(store, charging, self.questions, cards),
+            Scheme.ACCOUNT: self._account,
         }
         self._payments = Payments(store, ways, self._offers, self._draft)
         admission = Admission(store, time, pile, lists, connectors, recent)
+        self.orders = Orders(
+            store, admission, connectors, charging, self._open_account, self._wake.set
+        )
         pins = Pins(self.questions, cards)
         transactions = Transactions(
             store, admission, charging, self._payments, recent, pins, display
@@ -207,12 +216,16 @@ class Pile:
         if self.settings.cards.accepts(Scheme.ACCOUNT) and not self.store.fault:
             with suppress(LedgerError):
                 doubts["credit"] = self.ledger.gives_unlimited_credit(self.clock.wall_ms())
-        return {part: _WARNINGS[part] for part, holds in doubts.items() if holds}
+        warnings = {part: _WARNINGS[part] for part, holds in doubts.items() if holds}
+        if self.platform and (link := self.platform.state()).trouble:
+            warnings["platform"] = f"{link.trouble}; messages waiting: {link.backlog}"
+        return warnings
 
     def _offers(self, scheme: Scheme) -> bool:
         return self.settings.cards.accepts(scheme) and self.hardware.supports(scheme)
 
     def _draft(self, card: str, scheme: Scheme, unit: Decimal) -> Session:
+        marks = PlatformEvidence(reported_as=self.platform.paid_name if self.platform else "")
         with self.store.lock:
             return Session(
                 # The letter keeps a spreadsheet from reading it as a number.
@@ -225,7 +238,14 @@ class Pile:
                 started_ms=self.clock.wall_ms(),
                 tariff=self.tariffs.for_new_session(),
                 unit=unit,
+                evidence=marks.stored(),
             )
+
+    def _open_account(self, name: str, start: Start, verdict: Verdict) -> Session:
+        if not self.settings.cards.accepts(Scheme.ACCOUNT):
+            raise Refused(Refusal.FOREIGN_CARD)
+        draft = self._draft(name.upper(), Scheme.ACCOUNT, Account.unit)
+        return self._account.open_for_platform(draft, name, start, verdict)
 
     def _vacate_sam(self, session: Session) -> None:
         if not self._charging.keeps_sam(session):

@@ -93,6 +93,10 @@ class Presentation:
     def has_unread_card(self) -> bool:
         return any(each.number is None and not each.refused for each in self.cards.values())
 
+    @property
+    def has_unserved_purse(self) -> bool:
+        return any(each.serial and not each.refused for each in self.cards.values())
+
     def turn(self, turn: Turn, card: PresentedCard | None = None) -> None:
         if turn not in _TURNS[self.phase]:
             raise WrongTransition(f"a presentation cannot {turn} from {self.phase}")

@@ -10,10 +10,11 @@ from chargecard.cards.profile import PurseProfile
 from chargecard.cards.purse import Purse
 from chargecard.cards.results import CardInfo
 from chargecard.readers.contract import Card, CardKind, Reader
+from chargecard.service.platform import Verdict
 from chargecard.service.questions import Question
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.standing import Standing
-from chargecard.service.taps import Start
+from chargecard.service.taps import Ask, Start
 
 _BLOCKED = (0x6283, 0x6A81, 0x9303)
 
@@ -32,6 +33,9 @@ class PresentedCard:
     start: Start | None = None  # set while the driver is here to charge
     draft: Session | None = None  # the session that would do that
     answer: Question | None = None  # its verified PIN, or the controller's word on an account
+    on_platform: bool = False  # an account card that a platform decides on
+    verdict: Verdict | None = None  # once it has
+    asked: Ask | None = None
 
     @property
     def key(self) -> bytes:

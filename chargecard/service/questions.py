@@ -1,4 +1,4 @@
-"""Questions to the controller: a PIN from its keypad, or its word on an account card."""
+"""Questions: a PIN from the keypad, or the controller's or a platform's word on a card."""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Literal
 
 from chargecard.clock import Clock
+from chargecard.service.platform import Platform, Verdict
 from chargecard.service.refusals import RequestRefused
 from chargecard.service.store import SessionStore
 
@@ -27,6 +28,7 @@ class Question:
     pin: str = field(default="", repr=False)
     accept: bool = False
     limit: Decimal | None = None
+    verdict: Verdict | None = None
 
 
 class Questions:
@@ -53,6 +55,14 @@ class Questions:
             self._store.note(f"{kind}_required", request=self.pending.id, card=card, **details)
             return AnswerAwaited()
 
+    def ask_platform(self, platform: Platform, card: str, timeout_s: float) -> AnswerAwaited:
+        """With no event, so that the controller cannot answer in the platform's place."""
+        with self._store.lock:
+            deadline_s = self._clock.monotonic() + timeout_s
+            self.pending = Question(self._random(8).hex(), "authorization", card, deadline_s)
+            platform.ask(self.pending.id, card)
+            return AnswerAwaited()
+
     def about(self, kind: Kind, card: str | None) -> Question | None:
         question = self.pending
         return question if question and (question.kind, question.card) == (kind, card) else None
@@ -74,6 +84,13 @@ class Questions:
         with self._store.lock:
             if question := self._take(request, "authorization"):
                 question.accept, question.limit, question.answered = accept, limit, True
+        self._wake()
+
+    def give_verdict(self, request: str, verdict: Verdict | None) -> None:
+        """None if the platform cannot answer. One that comes too late is ignored."""
+        with self._store.lock:
+            if (question := self.pending) and question.id == request:
+                question.verdict, question.answered = verdict, True
         self._wake()
 
     def _take(self, request: str, kind: Kind) -> Question | None:

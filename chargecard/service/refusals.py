@@ -26,6 +26,7 @@ class Refusal(StrEnum):
     NOT_PLUGGED = "not_plugged"
     CONNECTOR_BUSY = "connector_busy"
     CHOOSE_CONNECTOR = "choose_connector"
+    OUT_OF_SERVICE = "out_of_service"
     SAM_BUSY = "sam_busy"
     SAM_FAULT = "sam_fault"
     CARD_ERROR = "card_error"
@@ -54,6 +55,7 @@ MESSAGES = {
     Refusal.NOT_PLUGGED: "Plug the car in, then present the card.",
     Refusal.CONNECTOR_BUSY: "No connector is free.",
     Refusal.CHOOSE_CONNECTOR: "Choose a connector, then present the card.",
+    Refusal.OUT_OF_SERVICE: "This connector is out of service.",
     Refusal.SAM_BUSY: "The SAM holds another card's lock. Try again when that session ends.",
     Refusal.SAM_FAULT: "The pile's SAM is missing or faulty.",
     Refusal.CARD_ERROR: "The card could not be read. Hold it still and try again.",
@@ -82,6 +84,7 @@ MESSAGES_ZH = {
     Refusal.NOT_PLUGGED: "请先插枪，再刷卡。",
     Refusal.CONNECTOR_BUSY: "没有空闲的充电枪。",
     Refusal.CHOOSE_CONNECTOR: "请先选择充电枪，再刷卡。",
+    Refusal.OUT_OF_SERVICE: "此充电枪已暂停服务。",
     Refusal.SAM_BUSY: "SAM 正在处理另一张卡的灰锁，请等该次充电结束后再试。",
     Refusal.SAM_FAULT: "本桩的 SAM 缺失或故障。",
     Refusal.CARD_ERROR: "读卡失败，请将卡放稳后重试。",

@@ -22,6 +22,7 @@ class Standing:
     allowed: bool = False
     group: str | None = None
     credit: Decimal | None = None  # the most that it may owe; None for no limit
+    unasked: bool = False  # only a platform knows its group, and has yet to be asked
 
 
 class CardLists:

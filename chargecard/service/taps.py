@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from billing.session import Session, SessionFlag, State
 from chargecard.service.refusals import Refusal
@@ -51,7 +51,14 @@ class Refuse:
     details: dict[str, object] = field(default_factory=dict)
 
 
-Meaning = Stop | StopOthers | Resume | ShowReceipt | Start | Refuse
+@dataclass(frozen=True, slots=True)
+class Ask:
+    """It may be a colleague's card, which only the platform can say."""
+
+    otherwise: "Meaning"  # what the tap meant when it was made, if it is not
+
+
+Meaning = Stop | StopOthers | Resume | ShowReceipt | Start | Refuse | Ask
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +74,7 @@ class Place:
     last_session: str | None = None
     last_card: str | None = None
     last_group: str | None = None
+    in_service: bool = True
 
     def has_car(self, car: int) -> bool:
         return self.stay.is_plugged and self.car == car
@@ -110,6 +118,7 @@ class Tap:
     can_pay: bool = True  # some way to pay may take the card
     now_s: float = 0.0
     company: tuple[Past, ...] = ()  # of the other cards that are held up with it
+    asked: Ask | None = None  # what it meant before the platform's answer
 
     @property
     def leaving(self) -> Past | None:
@@ -129,10 +138,23 @@ def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
         return StopOthers(running, "MasterPass") if running else Refuse(Refusal.MASTER_CARD)
     if tap.standing.group and not tap.begun and (meaning := _for_colleague(tap, places)):
         return meaning
-    if not tap.can_pay:
-        return Refuse(Refusal.FOREIGN_CARD)
+    return _for_own_session(tap, places, pile) if tap.can_pay else Refuse(Refusal.FOREIGN_CARD)
+
+
+def _for_own_session(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
     if not tap.leaving and any(past.is_leaving(tap.now_s) for past in tap.company):
         return Refuse(Refusal.ONE_CARD)  # the tap is about the card that has just paid
+    if tap.asked and not tap.begun:
+        if not isinstance(tap.asked.otherwise, Start):
+            return tap.asked.otherwise
+        tap = replace(tap, begun=tap.asked.otherwise)
+    meaning = _to_charge(tap, places, pile)
+    if isinstance(meaning, Start) and not places[meaning.connector - 1].in_service:
+        meaning = Refuse(Refusal.OUT_OF_SERVICE, {"connector": meaning.connector})
+    return Ask(meaning) if tap.standing.unasked and _may_be_colleague(tap, places) else meaning
+
+
+def _to_charge(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
     free = [each for each in places[: pile.connectors] if each.session is None]
     if tap.begun and not tap.begun.any_connector:
         return _at_chosen(tap, tap.begun, free, pile)
@@ -140,7 +162,17 @@ def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
         return _at_chosen(tap, Start(tap.selected), free, pile)
     if not free:
         return Refuse(Refusal.CONNECTOR_BUSY)
+    # A car at a connector that is out of service still counts: its driver must not get another.
+    free = [each for each in free if each.in_service or each.stay.is_plugged]
+    if not free:
+        return Refuse(Refusal.OUT_OF_SERVICE)
     return _for_plugged_car(tap, free, pile) or _for_other_car(tap, places, free, pile)
+
+
+def _may_be_colleague(tap: Tap, places: Sequence[Place]) -> bool:
+    groups = {each.session.group if each.session else each.last_group for each in places}
+    as_members = (replace(tap, standing=Standing(group=group)) for group in groups if group)
+    return not tap.begun and any(_for_colleague(each, places) for each in as_members)
 
 
 def _running(tap: Tap, places: Sequence[Place]) -> tuple[Session, ...]:

@@ -1,12 +1,13 @@
 """Carries out what a tap means, and moves its presentation on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from billing.session import Session, SessionFlag, State
 from chargecard.service.admission import Admission
 from chargecard.service.charging import Charging
 from chargecard.service.display import Display
+from chargecard.service.evidence import PlatformEvidence
 from chargecard.service.hardware import SamTrouble
 from chargecard.service.pins import Pins
 from chargecard.service.presence import Phase, Presentation, Turn
@@ -15,7 +16,16 @@ from chargecard.service.recent import RecentCards
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.payments import Payments
 from chargecard.service.store import SessionStore
-from chargecard.service.taps import Meaning, Refuse, Resume, ShowReceipt, Start, Stop, StopOthers
+from chargecard.service.taps import (
+    Ask,
+    Meaning,
+    Refuse,
+    Resume,
+    ShowReceipt,
+    Start,
+    Stop,
+    StopOthers,
+)
 
 
 class Transactions:
@@ -71,13 +81,7 @@ class Transactions:
                 else:
                     self._show(now, self._store.latest(session))
             case StopOthers(sessions, reason):
-                now.turn(Turn.FINISH, card)
-                self._admission.spend_selection()
-                for session in sessions:
-                    if not card.standing.master:
-                        self._recent.ended(card.number, session.id, session.connector)
-                    self._charging.request_stop(session, reason)
-                self._display.done()
+                self._stop_others(now, card, sessions, reason)
             case Resume(session):
                 if start := self._admission.start_of(session):
                     now.session_id, now.start = session.id, start
@@ -89,6 +93,10 @@ class Transactions:
                 self._show_receipt(now, card, session_id)
             case Start() as start:
                 self._start(now, card, start)
+            case Ask() as ask:
+                card.asked = ask
+                now.turn(Turn.START, card)
+                self._payments.start(card)  # it gets no further than the question
             case Refuse(reason, details):
                 raise Refused(reason, **details)
 
@@ -107,9 +115,23 @@ class Transactions:
         can_pay = True
         with suppress(*(SamTrouble, Refused) if isinstance(meaning, StopOthers) else ()):
             can_pay = self._payments.take(card)
-        if card.value or not can_pay:
+        if card.on_platform and now.phase is Phase.OPEN and now.has_unserved_purse:
+            return None  # a purse in the same wallet must not wait for a platform
+        if card.value or card.on_platform or not can_pay:
             return self._admission.meaning(card, None, now, can_pay=can_pay)
         return meaning
+
+    def _stop_others(
+        self, now: Presentation, card: PresentedCard, sessions: Iterable[Session], reason: str
+    ) -> None:
+        now.turn(Turn.FINISH, card)
+        self._admission.spend_selection()
+        for session in sessions:
+            if not card.standing.master:
+                self._recent.ended(card.number, session.id, session.connector)
+            by = PlatformEvidence(stopped_by=card.number if card.on_platform else "")
+            self._charging.request_stop(session, reason, evidence=by.stored())
+        self._display.done()
 
     def _start(self, now: Presentation, card: PresentedCard, start: Start) -> None:
         card.start = now.start = start

@@ -1,16 +1,20 @@
-"""Account cards: only the UID is read, and the operator bills the amount."""
+"""Account cards: only the UID is read, and the operator or its platform bills the amount."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from decimal import Decimal
 
 from billing.card_ids import card_names
 from billing.session import Session
 from chargecard.service.charging import Charging
-from chargecard.service.evidence import AccountEvidence
+from chargecard.service.evidence import AccountEvidence, PlatformEvidence
+from chargecard.service.platform import Platform, Verdict
 from chargecard.service.presented import PresentedCard
 from chargecard.service.questions import Questions
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.base import Payment, require_balance
 from chargecard.service.store import SessionStore
+from chargecard.service.taps import Start
 from chargecard.settings import CardSettings
 
 
@@ -20,17 +24,30 @@ class Account(Payment):
     unit = Decimal("0.01")
 
     def __init__(
-        self, store: SessionStore, charging: Charging, questions: Questions, cards: CardSettings
+        self,
+        store: SessionStore,
+        charging: Charging,
+        questions: Questions,
+        cards: CardSettings,
+        platform: Callable[[], Platform | None],
     ) -> None:
         self._store = store
         self._charging = charging
         self._questions = questions
         self._cards = cards
+        self._platform = platform
 
     def takes(self, card: PresentedCard) -> bool:
-        has_name = bool(card_names(card.number, None))
-        asks = self._cards.account.ask_controller and has_name
-        return card.serial is None and (card.standing.allowed or asks)
+        if card.serial is not None or card.standing.allowed:
+            return card.serial is None
+        if not card_names(card.number, None):
+            return False
+        platform, answer = self._platform(), card.answer
+        if platform and answer:
+            card.verdict = answer.verdict or platform.verdict(card.number, unanswered=True)
+        elif platform and not (card.on_platform or card.standing.master):
+            card.on_platform, card.verdict = True, platform.verdict(card.number)
+        return card.on_platform or self._cards.account.ask_controller
 
     def start(self, card: PresentedCard) -> bool:
         """With `card.answer`, the controller has answered or stayed silent."""
@@ -39,6 +56,8 @@ class Account(Payment):
             raise Refused(Refusal.NO_CREDIT)
         if card.standing.allowed:
             self._open(card, "list", settings.limit, card.standing.credit)
+        elif card.on_platform:
+            self._start_on_platform(card)
         elif answer is None:
             raise self._questions.ask("authorization", card.number, settings.timeout_s)
         elif answer.answered and answer.accept:
@@ -55,16 +74,46 @@ class Account(Payment):
     def resume(self, session: Session, card: PresentedCard) -> None:
         """These sessions never wait for their card."""
 
+    def open_for_platform(
+        self, draft: Session, name: str, start: Start, verdict: Verdict
+    ) -> Session:
+        """The platform bills it, so it uses none of the card's credit here."""
+        settings = self._cards.account
+        if verdict.refusal or self._store.ledger.holds_money(draft.card):
+            raise Refused(verdict.refusal or Refusal.NO_CREDIT)
+        funds = settings.limit
+        if verdict.by == "offline_rule":
+            funds = self._left_of(settings.offline_limit, verdict.unreported)
+        marks = PlatformEvidence(reported_as=name, billed_by="platform")
+        draft = replace(draft, group=verdict.group, evidence=marks.stored())
+        evidence = AccountEvidence(authorized_by=verdict.by)
+        session = self._charging.begin_at(start, draft, evidence, funds=funds, confirmed=True)
+        self._charging.confirm(session)
+        return self._store.latest(session)
+
+    def _start_on_platform(self, card: PresentedCard) -> None:
+        if card.verdict is None:
+            platform, timeout_s = self._platform(), self._cards.account.timeout_s
+            assert platform is not None
+            raise self._questions.ask_platform(platform, card.number, timeout_s)
+        if card.verdict.by == "offline_rule" and not card.key:
+            raise Refused(Refusal.NO_ANSWER)
+        assert card.draft is not None and card.start is not None
+        self.open_for_platform(card.draft, card.number, card.start, card.verdict)
+
+    def _left_of(self, credit: Decimal, owed: Decimal) -> Decimal:
+        left = (credit - owed) // self.unit * self.unit
+        if left < self._cards.min_balance or left <= self._cards.reserve:
+            raise Refused(Refusal.NO_CREDIT, owed=owed)
+        return left
+
     def _open(
         self, card: PresentedCard, authority: str, funds: Decimal | None, credit: Decimal | None
     ) -> None:
         """`funds` is the most for this session, and `credit` the most for all that it owes."""
         if credit is not None:
             self._store.require_stored()
-            owed = self._store.ledger.owed(card.number)
-            left = (credit - owed) // self.unit * self.unit
-            if left < self._cards.min_balance or left <= self._cards.reserve:
-                raise Refused(Refusal.NO_CREDIT, owed=owed)
+            left = self._left_of(credit, self._store.ledger.owed(card.number))
             funds = left if funds is None else min(funds, left)
         if funds is not None:
             require_balance(self._cards, funds)

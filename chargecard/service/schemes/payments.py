@@ -63,7 +63,7 @@ class Payments:
                     balance_before=debt.balance_before,
                     confirmed=True,
                     flags=tuple(each for each in debt.flags if each == SessionFlag.GMAC_UNCHECKED),
-                    evidence=evidence.stored() | names,
+                    evidence={**draft.evidence, **evidence.stored(), **names},
                 )
                 return self._store.begin(collection)
         return None
