@@ -167,7 +167,7 @@ class Charging:
                 session, State.UNSETTLED, reason=reason, ended_ms=ended_ms, **changes
             )
             if session.scheme in (Scheme.PREPAY, Scheme.ACCOUNT):  # the card has no more to do
-                refund_due = max(session.debited - session.amount, ZERO)
+                refund_due = max(session.debited - session.disputed - session.amount, ZERO)
                 session = self._store.stage(session, State.SETTLED, refund_due=refund_due)
             self._store.flush()
             return session

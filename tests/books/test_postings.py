@@ -198,6 +198,23 @@ def test_an_unproven_prepayment_is_disputed_until_it_is_resolved(ledger, desk, f
         adjust(desk, session.card, "resolve", record=session.id, moved=not moved)
 
 
+def test_a_pile_stores_no_refund_for_a_prepayment_that_the_card_has_forgotten(pile, desk):
+    card = make_card("purse-prepay")
+    pile.controller.plug(1, 0)
+    pile.faults.inject(Fault("pull_before", b"\x80\x54"))
+    pile.tap(card)
+    pile.controller.unplug(1)
+    pile.skip(120)
+    desk.run(card, "top_up", "11")
+    for _ in range(11):  # purchases elsewhere, which fill the card's log
+        desk.run(card, "reversal", "1")
+    pile.tap(card)
+    (session,) = pile.sessions()
+    assert (session.disputed, session.refund_due, contents(card)[0]) == (50, 0, "200.00")
+    assert figures(pile.ledger) == {"disputed": "50.00", "prepaid": "50.00"}
+    pile.desk.audit()
+
+
 @pytest.mark.parametrize(("moved", "where"), [(True, "taken_from_cards"), (False, "receivable")])
 def test_a_presumed_debit_is_disputed_until_it_is_resolved(ledger, desk, moved, where):
     session = billed(ledger, 1, NOON)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from decimal import Decimal
 
 from billing import metering
+from billing.session import Session
 from chargecard.cards.apdu import Op
 from chargecard.cards.errors import StatusError
 from chargecard.cards.sam import Sam
@@ -12,6 +13,7 @@ from chargecard.rig.torture import runs, stories
 from chargecard.rig.torture.people import Habit
 from chargecard.service import admission, controller
 from chargecard.service.meters import Meters
+from chargecard.service.schemes.prepay import Prepay
 from chargecard.service.stays import Stay
 from chargecard.service.store import SessionStore
 from chargecard.service.taps import Start
@@ -92,6 +94,14 @@ def test_a_blind_resend_of_a_debit(monkeypatch):
     monkeypatch.setattr(Op.DEBIT, "harmless", True)
     lost = Fault(FaultKind.REPLY_LOST, apdu=bytes.fromhex("E07E"))
     assert caught("again, blindly", [runs.OneFault("dcp", 1, "grey_lock", lost)])
+
+
+def test_a_refund_of_a_debit_that_is_only_presumed(monkeypatch):
+    torn = [runs.OneFault("dcp", 1, "prepay", Fault(FaultKind.PULL_BEFORE, apdu=b"\x80\x54"))]
+    monkeypatch.setattr(Prepay, "_was_paid", lambda *_: None)
+    assert caught("never left the card", torn)
+    monkeypatch.setattr(Session, "disputed", Decimal(0))
+    assert caught("owes back a debit that is unproven", torn)
 
 
 def test_an_intent_stored_after_the_command(monkeypatch):

@@ -177,6 +177,9 @@ def _check_payment(witness: Witness, last: Body) -> None:
     """Each session's amount was paid once: to the pile, or at a desk."""
     name, amount = last["id"], fen(last, "amount")
     paid = _taken_by_pile(last) - fen(last, "refund_due") + witness.unlocked.get(name, 0)
+    if last["scheme"] == "prepay" and {"debit_presumed", "mac2_wrong"} & {*_flags(last)}:
+        require(not fen(last, "refund_due"), f"session {name} owes back a debit that is unproven")
+        paid -= fen(last, "debited")  # it is disputed, so it pays for nothing
     due = 0 if last["scheme"] == "account" else amount
     require(paid == due, f"session {name} costs {due} fen, and {paid} were paid")
     if "unlocked_online" in _flags(last):
@@ -206,10 +209,10 @@ def _check_card(number: str, watched: Watched, sessions: list[Body]) -> Iterator
         if taken[debited]:
             taken[debited] -= 1
         elif debited:
-            # Only a card that has forgotten the purchase excuses a guess, in the driver's favour.
+            # Only a card that has forgotten the purchase leaves a doubt, and no bill rests on it.
             forgotten = presumed and watched.uses_elsewhere >= LOG_RECORDS
-            refunded = fen(body, "refund_due") == debited
-            require(forgotten and refunded, f"session {name} has a debit that never left the card")
-            yield "refund_of_nothing_paid"
+            idle = not fen(body, "amount")
+            require(forgotten and idle, f"session {name} has a debit that never left the card")
+            yield "disputed_and_never_paid"
     left = sorted(taken.elements())
     require(not left, f"card {number} lost {left} fen that the ledger does not show")

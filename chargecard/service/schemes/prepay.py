@@ -172,7 +172,7 @@ class Prepay(Payment):
         return False if any(entry.seq <= seq + 1 for entry in purchases) else None
 
     def _refund(self, session: Session, tac: bytes, flag: SessionFlag) -> None:
-        """Paid, or in doubt, but never proven to the SAM: no energy, and all of it is owed."""
+        """Paid, or in doubt, but never proven to the SAM: no energy. It is due or disputed."""
         reason = self._store.latest(session).reason or "DeAuthorized"
         self._charging.finish(session, reason, flag=flag, **_paid(session, tac))
 
