@@ -164,8 +164,8 @@ class OpenItems:
     def _sync(self) -> None:
         if self._fleet_url:
             with connect(self._fleet_url) as link:
-                if trouble := sync(self._ledger, link, self._now_ms()).trouble:
-                    raise LedgerError(trouble)
+                if (done := sync(self._ledger, link, self._now_ms())).alarm:
+                    raise LedgerError(done.trouble)
 
 
 def _about(items: list[Item], record: str | None) -> list[Item]:
