@@ -16,6 +16,7 @@ from chargecard.rig.simulated import SimulatedPile
 from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import TEST_KEYS, make_card, make_sam
 from chargecard.sim.faults import Fault
+from chargecard.sim.ultralight import Ultralight
 
 PORT = "/dev/ttyTEST"
 CHANGES = ("E07C", "E07E", "8054", "8052", "0020", "0082", "E0CA01", "E040")
@@ -45,10 +46,10 @@ def spoil(chip, prefix, change):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_each_family_is_found_and_passes_every_check_in_four_runs(driver):
+def test_each_family_is_found_and_passes_every_check_in_five_runs(driver):
     passed = set()
-    for kind in (None, "purse", "purse-b", "m1-blank"):
-        bench = bench_with(kind, driver)
+    for kind in (None, "purse", "purse-b", "m1-blank", Ultralight(bytes.fromhex("04112233445566"))):
+        bench = bench_with(kind, driver, **({"tags_as_type_a": True} if driver == "dcp" else {}))
         stand, results = visit(bench, scrap=True, keys=TEST_KEYS)
         assert [results[name] for name in named(results, "failed")] == []
         assert stand.settings["reader.driver"] == driver
@@ -57,7 +58,7 @@ def test_each_family_is_found_and_passes_every_check_in_four_runs(driver):
             memory = bench.bay.card.memory
             assert (memory.balance, memory.locked, memory.gmac_tries) == (20000, False, 3)
             assert bench.bay.sams[1].memory.locks == []
-    assert passed >= {name for name, *_ in (*RELIANCES, *ASSUMPTIONS)} | {"R10"}
+    assert passed >= {name for name, *_ in (*RELIANCES, *ASSUMPTIONS)} | {"R11"}
 
 
 @pytest.mark.parametrize("kind", ["purse", "purse-pin", "purse-locked", "m1-blank", "m1-value"])
@@ -130,6 +131,14 @@ def test_a_chip_that_breaks_an_assumption_fails_that_check(party, prefix, change
     assert (named(results, "failed"), card.locked, card.balance) == (checks, False, 20000)
 
 
+def test_a_wrong_gmac_is_sent_once():
+    card, sam = make_card("purse"), make_sam()
+    for prefix in ("E044", "E046"):
+        spoil(sam, prefix, flipped)
+    _, results = visit(bench_with(card, sam=sam), scrap=True)
+    assert (named(results, "failed"), card.memory.gmac_tries) == ({"C4"}, 2)
+
+
 def test_a_card_that_takes_no_lock_while_its_tac_is_unread():
     card = make_card("purse")
     unread = lambda: card.memory.grey and card.memory.grey.status == 0x10  # noqa: E731
@@ -175,7 +184,7 @@ def test_the_settings_that_suit_another_issuers_chips_are_found():
     bench = Bench(options={"card_ms": 1100}, sams={2: make_sam(2, profile=theirs)})
     bench.bay.present(make_card("purse", profile=theirs))
     stand, results = visit(bench, scrap=True)
-    assert named(results, "failed") == {"3.3.3c", "R10"}
+    assert named(results, "failed") == {"3.3.3c", "R11"}
     assert stand.settings == {
         "reader.driver": "dcp",
         "reader.reply_timeout_ms": 2500,
@@ -187,6 +196,13 @@ def test_the_settings_that_suit_another_issuers_chips_are_found():
         "cards.purse.sam_counter_step": 0,
         "cards.purse.balance_mask": "7FFFFFFF",
     }
+
+
+def test_a_purse_that_is_reported_with_no_ats_fails():
+    card = make_card("purse")
+    usual = card.reset
+    card.reset = lambda: usual()[:0]
+    assert named(visit(bench_with(card))[1], "failed") == {"R10"}
 
 
 def test_the_other_dialect_is_found():
@@ -254,7 +270,10 @@ def test_the_runs_add_up_to_one_file_with_no_secret_and_no_whole_number(conform,
         (4, "4.2.3d"),
         (5, "4.2.3d"),
     ]
-    assert content["untested"] == {"R4": "lay a type B card on the reader"}
+    assert content["untested"] == {
+        "R4": "lay a type B card on the reader",
+        "R10": "lay an NTAG or Ultralight tag on the reader",
+    }
     assert 100 <= content["timings"]["card: GREY LOCK"]["median_ms"] < 120
     assert content["settings"] == {"reader.driver": "dcp", "reader.reply_timeout_ms": 1500}
     assert "sam_ok" in [each["code"] for each in content["runs"][0]["doctor"]["findings"]]

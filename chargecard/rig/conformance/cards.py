@@ -123,7 +123,9 @@ def activation(probe: Probe) -> None:
 
 
 def card_apdu(probe: Probe) -> None:
-    if _card(probe)[:1] == bytes([_MIFARE]):
+    info = _card(probe)
+    is_tag = info[:1] == b"\x0a" and len(info) <= 3 + int.from_bytes(info[1:2])  # it has no ATS
+    if is_tag or info[:1] == bytes([_MIFARE]):
         raise Untested("lay a CPU card on the reader")
     _need_status_word(probe, "FF")
     probe.ask("31 91")

@@ -27,6 +27,8 @@ from chargecard.readers.contract import ReaderError
 from chargecard.rig.conformance.probe import Breach, Untested
 from chargecard.rig.conformance.stand import CPU_CARDS, Stand
 
+_WRONG_MAC = 0x9302
+
 
 def open_sam(stand: Stand) -> bytes:
     """Returns its terminal ID."""
@@ -73,6 +75,7 @@ class Lock:
     answer: Locked
     signed: DebitGrant | None = None
     tac: bytes = b""
+    refused_gmac: bytes = b""
 
     @property
     def issuer(self) -> Issuer:
@@ -90,15 +93,22 @@ class Lock:
     def debit(self, *, counter_off_by: int = 0) -> None:
         """As at a pile, the card has left the field since the lock."""
         gmac = (self.signed or self.sign()).gmac
+        if gmac == self.refused_gmac:
+            raise Breach("the card refuses the SAM's GMAC")  # three tries would block it for good
         select(self.stand)
-        self.tac = self.stand.purse.debit(
-            amount=0,
-            offline_seq=(self.card.offline_seq + counter_off_by) % 0x10000,
-            terminal_id=self.terminal_id,
-            terminal_seq=self.grant.terminal_seq,
-            when=self.when,
-            gmac=gmac,
-        )
+        try:
+            self.tac = self.stand.purse.debit(
+                amount=0,
+                offline_seq=(self.card.offline_seq + counter_off_by) % 0x10000,
+                terminal_id=self.terminal_id,
+                terminal_seq=self.grant.terminal_seq,
+                when=self.when,
+                gmac=gmac,
+            )
+        except StatusError as error:
+            if error.status == _WRONG_MAC and not counter_off_by:
+                self.refused_gmac = gmac
+            raise
 
     def unlock_online(self) -> tuple[bytes, bytes]:
         """Returns MAC3 as it came, and as it was expected."""

@@ -67,6 +67,13 @@ def type_b(stand: Stand) -> None:
     stand.card_apdu(_SELECT_MF, harmless=True)
 
 
+def plain_tag(stand: Stand) -> None:
+    stand.card(CardKind.OTHER, lacking="an NTAG or Ultralight tag")
+    with suppress(ReaderError):
+        if stand.reader.card_apdu(_SELECT_MF, harmless=True)[-2] in (0x90, 0x61):
+            raise Breach("the card takes APDUs, but the reader gave no sign of it")
+
+
 def _open_sector(stand: Stand) -> None:
     """Leaves sector 1 of a blank card open."""
 
@@ -214,6 +221,7 @@ RELIANCES: tuple[Check[Stand], ...] = (
     ("R7", "After a write, the block can be read and another sector opened", read_after_write),
     ("R8", "A SAM with no power can be told from one that answers", sam_power),
     ("R9", "A SAM keeps its place through polls, lights and the other slot", sam_keeps_its_place),
+    ("R10", "A card that is reported as a plain tag takes no APDUs", plain_tag),
 )
 # It judges the times of all the others.
-REPLY_TIME: Check[Stand] = ("R10", "Cards and SAMs answer within the reply timeout", reply_time)
+REPLY_TIME: Check[Stand] = ("R11", "Cards and SAMs answer within the reply timeout", reply_time)
