@@ -193,7 +193,8 @@ class Link:
     def _attempt(self, job: _Job, begun: _Begun | None) -> tuple[Frame | _Miss, bool]:
         """Send once. Returns the reply or what came instead, and whether nothing else came."""
         self._step.command_sent(job.command)
-        self._recorder.sent(job.frame, job.hidden, secret_reply=job.secret_reply)
+        at_s = begun[1] if begun else None
+        self._recorder.sent(job.frame, job.hidden, secret_reply=job.secret_reply, at_s=at_s)
         try:
             data, sent_at = begun or self._send(job)
             reply = None if data in (job.frame, _QUERY) else parse(data)

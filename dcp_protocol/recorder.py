@@ -31,11 +31,17 @@ class Recorder:
         self._wary = False
 
     def sent(
-        self, frame: bytes, hidden: Collection[int] = (), *, secret_reply: bool = False
+        self,
+        frame: bytes,
+        hidden: Collection[int] = (),
+        *,
+        secret_reply: bool = False,
+        at_s: float | None = None,
     ) -> None:
+        """`at_s` is for a frame that went out earlier."""
         if hidden or secret_reply:
             self._wary = True
-        self._record("tx", frame, hidden)
+        self._record("tx", frame, hidden, at_s)
 
     def received(self, frame: bytes, hidden: Collection[int] = ()) -> None:
         self._record("rx", frame, hidden)
@@ -54,9 +60,16 @@ class Recorder:
     def last_frames(self) -> tuple[TraceEvent, ...]:
         return tuple(TraceEvent(*entry) for entry in self._last)
 
-    def _record(self, direction: _Direction, data: bytes, hidden: Collection[int]) -> None:
+    def _record(
+        self, direction: _Direction, data: bytes, hidden: Collection[int], at_s: float | None = None
+    ) -> None:
         offsets = frozenset(hidden)
-        entry = (self._monotonic(), direction, blank(data, offsets), offsets)
+        entry = (
+            self._monotonic() if at_s is None else at_s,
+            direction,
+            blank(data, offsets),
+            offsets,
+        )
         self._last.append(entry)
         if self._trace:
             self._trace(TraceEvent(*entry))

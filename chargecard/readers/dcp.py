@@ -54,7 +54,7 @@ _NOT_THE_CARD: _Statuses = dict.fromkeys(
     range(Status.BAD_FORMAT, Status.BAD_PARAMETER + 1), ReaderError
 )
 
-_POLL_MS = 35
+_POLL_MS = 32
 _SILENCES_FOR_NO_SWITCH = 2
 # SELECT of the master file: any answer shows that a card is there, and ends its transaction.
 _PROBE = bytes.fromhex("00A40000023F00")
@@ -148,13 +148,15 @@ class DcpReader(Reader):
     def _activate_afresh(self) -> Card | None:
         if self._reset_field():
             return self._activate()
-        # The field stays on. A CPU card then ignores activations, and others every second one.
+        # Unless the reader resets the field by itself, a CPU card now ignores activations, and a
+        # storage card every second one.
         last = self._card
-        if last and last.kind in (CardKind.TYPE_A, CardKind.TYPE_B):
+        card = self._activate() or self._activate()
+        if card is None and last and last.kind in (CardKind.TYPE_A, CardKind.TYPE_B):
             with suppress(dcp.StatusError):
                 self.device.transmit(dcp.CONTACTLESS, _PROBE, harmless=True)
-                return last
-        return self._activate() or self._activate()
+                card = self._card = last
+        return card
 
     def _reset_field(self) -> bool:
         """False on a reader that has no commands for it."""

@@ -223,15 +223,17 @@ class Bay:
 
     def poll(self) -> Card | None:
         """Every step of an activation, of cards in whatever states they are."""
-        self.rf.addressed = None
         try:
             card = self.request()
+        except Silent:
+            return None
+        try:
             if card.kind is not CardKind.TYPE_B:
                 self.select()
             if card.kind in (CardKind.TYPE_A, CardKind.TYPE_B):
                 self.enter_protocol()
         except Silent:
-            self.rf.addressed = None
+            self.rf.addressed = None  # the reader has no session with it
             return None
         return card
 

@@ -6,6 +6,8 @@ from chargecard.errors import UsageError
 from chargecard.readers import contract
 from chargecard.readers.contract import Capability, Card, CardKind, ReaderConfig, Wiring
 from chargecard.readers.registry import check_reader, open_reader
+from chargecard.sim.bench import Bench
+from chargecard.sim.faults import Fault
 from tests.dcp.wire import IN_STEP, OK, QUERY, Script, damaged, frame, version_reply
 
 CYCLE = [(frame("3191"), OK), (frame("3190"), OK)]
@@ -56,7 +58,8 @@ def test_a_wait_ends_at_the_poll_that_finds_a_card():
 def test_field_case_44_a_reader_that_refuses_to_switch_its_field():
     refused, purse = (frame("3191"), frame("00F4")), frame("0000 0A 04 47AD0E5F 02 0200")
     still_there = (frame("3226 FF 00A40000023F00"), frame("0000 6A82"))
-    line, reader = connect(IN_STEP, refused, (POLL, purse), refused, still_there)
+    ignored = [(POLL, frame("3005"))] * 2
+    line, reader = connect(IN_STEP, refused, (POLL, purse), refused, *ignored, still_there)
     assert [reader.find_card().kind for _ in range(2)] == [CardKind.TYPE_A] * 2
     assert not line.steps
 
@@ -136,3 +139,21 @@ def test_a_beep_holds_the_line_only_until_its_reply_and_a_refusal_is_ignored():
 def test_wrong_settings_are_refused(settings):
     with pytest.raises(UsageError, match="reader"):
         check_reader(ReaderConfig("line", **settings))
+
+
+def test_a_run_of_empty_polls_is_traced_in_part_and_a_lost_reply_always():
+    frames = []
+    bench = Bench(trace=frames.append)
+    reader = bench.open()
+    reader.find_card(2000)
+    frames.clear()
+    before = bench.faults.exchanges
+    reader.find_card(2000)
+    assert 10 <= sum(each.data == POLL for each in frames) <= (bench.faults.exchanges - before) / 3
+    while frames[-2].data != POLL or frames[-1].at_s == bench.clock.monotonic():
+        reader.find_card(32)
+    frames.clear()
+    bench.faults.inject(Fault("reply_lost", operation="activate"))
+    reader.find_card(32)
+    lost, again, *_ = (each for each in frames if each.data == POLL)
+    assert again.at_s - lost.at_s == pytest.approx(1, abs=0.01)

@@ -46,6 +46,8 @@ def _mishap(chance: random.Random) -> Mishap:
 def _fault(chance: random.Random, kind: FaultKind, aims: tuple[str, ...], other: AnyCard) -> Fault:
     if kind is FaultKind.WRONG_MAC:
         aims = tuple(aim for aim in aims if aim in _HOLDS_A_MAC)
+    elif kind is FaultKind.HALF_ACTIVATION:
+        aims = ("activate",)
     elif "write" in aims and chance.random() < 0.15:
         kind, aims = FaultKind.TORN_WRITE, ("write",)
     aim = chance.choice(aims) if aims and chance.random() < 0.75 else ""

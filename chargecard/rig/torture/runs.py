@@ -17,6 +17,7 @@ from typing import Protocol
 
 from chargecard.rig.torture import stories
 from chargecard.rig.torture.audit import audit
+from chargecard.rig.torture.equipment import LAZY_POLL_MS, Options
 from chargecard.rig.torture.facts import Violation
 from chargecard.rig.torture.saboteur import AT_COMMAND, AT_COMMIT, CRASHES, Mishap, Trouble
 from chargecard.rig.torture.wallet import Way
@@ -62,8 +63,10 @@ class OneFault:
     swap: bool = False  # the fault is a swap, whose card does not exist yet
 
     def world(self, workshop: Workshop) -> World:
-        # Searching for type B as well would only add idle polls to sweep.
-        searches = {"type_b": False} if self.driver in SERIAL_DRIVERS[1:] else {}
+        # Polling often, or for type B as well, would only add idle polls to sweep.
+        searches: Options = {"type_b": False} if self.driver in SERIAL_DRIVERS[1:] else {}
+        if self.driver == "dcp":
+            searches = {"poll_ms": LAZY_POLL_MS}
         purse = {"needs_pin": self.way == "grey_lock_pin"}
         return World(workshop, Setup(self.driver, {}, searches, purse), str(self.seed))
 

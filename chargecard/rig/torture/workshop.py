@@ -9,15 +9,8 @@ from pathlib import Path
 
 from billing.ledger.store import Ledger
 from billing.tariff import load_tariff
+from chargecard.rig.torture.equipment import draw_equipment
 from chargecard.rig.torture.reckoning import TARIFF
-
-_READERS: dict[str, tuple[dict[str, object], ...]] = {
-    "dcp": ({}, {}, {"latency_ms": 8}, {"latency_ms": 30}),
-}
-_FRAMES: dict[str, tuple[str, ...]] = {
-    "sam8": ("basic", "compact"),
-    "zlg600a": ("classic", "addressed"),
-}
 
 
 @dataclass(frozen=True)
@@ -39,11 +32,11 @@ class Setup:
 
 
 def random_setup(driver: str, chance: random.Random) -> Setup:
-    frame = {"frame": chance.choice(_FRAMES[driver])} if driver in _FRAMES else {}
+    options, reader_options = draw_equipment(driver, chance)
     return Setup(
         driver,
-        options=chance.choice(_READERS.get(driver, ({},))),
-        reader_options=frame,
+        options=options,
+        reader_options=reader_options,
         purse={"needs_pin": chance.random() < 0.25, "mutual_authentication": chance.random() < 0.1},
         sams=2 if driver in ("dcp", "sam8") and chance.random() < 0.7 else 1,
         t0=chance.random() < 0.15,
