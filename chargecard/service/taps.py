@@ -223,6 +223,8 @@ def _for_plugged_car(tap: Tap, free: Sequence[Place], pile: PileSettings) -> Mea
         ]
         if not waiting:
             return Refuse(Refusal.CHOOSE_CONNECTOR)
+    if (past := tap.leaving) and past.connector:
+        own = [each for each in own if each.number == past.connector]  # not one from before
     place = next(iter(waiting or [each for each in own if each.waits]), None)
     return Start(place.number, place.car) if place else None
 

@@ -61,6 +61,12 @@ def test_whatever_the_connectors_show_a_driver_who_leaves_gets_no_car_to_come():
         assert not isinstance(found, Start) or found.car is not None
 
 
+@pytest.mark.parametrize("pairing", ["first", "strict"])
+def test_an_extra_tap_does_not_go_back_to_the_connector_of_an_earlier_session(pairing):
+    paid = Past("S2", 1, closed_s=90, left_s=95)
+    assert meaning(["empty", "mine"], pairing, past=paid) == ShowReceipt("S2")
+
+
 def test_a_car_can_neither_come_nor_go_while_a_session_may_deliver():
     for stay in Stay:
         assert stay.is_charging == MOVES[stay].keys().isdisjoint({Move.NEXT_CAR, Move.UNPLUG})
