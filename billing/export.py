@@ -30,7 +30,7 @@ SESSION_COLUMNS = (
     *("id", "pile", "connector", "card", "scheme", "state", "started_at", "ended_at", "timezone"),
     *("energy_wh", "electricity_fee", "service_fee", "amount", "debited", "overrun", "refund_due"),
     *("balance_before", "balance_after", "tac", "reason", "flags"),
-    *("fees", "disputed", "meter_start_wh", "meter_end_wh"),
+    *("fees", "disputed", "meter_start_wh", "meter_end_wh", "billed_by"),
 )
 _BATCH = 500
 

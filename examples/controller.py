@@ -20,8 +20,10 @@ from chargecard.api.client import (
     EventStream,
     PinRequired,
     ReceiptShown,
+    ResetRequested,
     Stopped,
     Target,
+    UnlockRequested,
 )
 from chargecard.errors import UsageError
 
@@ -29,6 +31,7 @@ CONNECTOR = 1
 READING_S = 1.0
 OFFLINE_S = 30  # how long to go on delivering with no word from the service
 FINISHED = ("settled", "void", "needs_unlock")
+RESTART = "The platform has asked for a restart."  # a supervisor starts the program again
 
 
 class Hardware:
@@ -39,6 +42,8 @@ class Hardware:
     def __init__(self) -> None:
         self._meter_wh = self._limit_wh = Decimal(0)
         self._read_ns = time.monotonic_ns()
+        self.fault: str | None = None  # such as "GroundFailure"; the pretend pile has none
+        self.must_restart = False
 
     def meter_wh(self) -> Decimal:
         before_ns, self._read_ns = self._read_ns, time.monotonic_ns()
@@ -53,10 +58,15 @@ class Hardware:
     def open_contactor(self) -> None:
         self.deliver_until(Decimal(0))
 
+    def release_cable(self) -> bool:
+        self.open_contactor()
+        return True
 
-def attend(pile: Client, events: EventStream) -> None:
-    """Serve the display and the keypad. Returns at the next event, or after `READING_S`."""
+
+def attend(pile: Client, events: EventStream, hardware: Hardware) -> None:
+    """Serve the display, the keypad and a platform. Returns at an event, or after `READING_S`."""
     try:
+        pile.report(CONNECTOR, hardware.fault and "Faulted", hardware.fault)
         for event in events.poll(READING_S):
             if isinstance(event, CardRefused):
                 print(event.message)
@@ -64,6 +74,10 @@ def attend(pile: Client, events: EventStream) -> None:
                 print(f"{event.energy_wh} Wh cost {event.amount} yuan.")
             elif isinstance(event, PinRequired):
                 pile.give_pin(event.request, getpass("Wrong. PIN: " if event.wrong else "PIN: "))
+            elif isinstance(event, UnlockRequested) and event.connector == CONNECTOR:
+                pile.unlocked(CONNECTOR, ok=hardware.release_cable())
+            elif isinstance(event, ResetRequested):
+                hardware.must_restart = True  # not yet: the final reading comes first
     except ApiError as error:
         print(error, file=sys.stderr)
         time.sleep(READING_S)
@@ -72,7 +86,7 @@ def attend(pile: Client, events: EventStream) -> None:
 def deliver(pile: Client, events: EventStream, hardware: Hardware, session: str) -> None:
     heard_s = time.monotonic()
     try:
-        while time.monotonic() - heard_s < OFFLINE_S:
+        while time.monotonic() - heard_s < OFFLINE_S and not hardware.fault:
             try:
                 answer = pile.meter(CONNECTOR, hardware.meter_wh(), session=session)
             except ApiError as error:
@@ -84,7 +98,7 @@ def deliver(pile: Client, events: EventStream, hardware: Hardware, session: str)
                 hardware.deliver_until(answer.limit_wh)
                 heard_s = time.monotonic()
                 print(f"{answer.energy_wh} Wh, {answer.amount} yuan")
-            attend(pile, events)
+            attend(pile, events, hardware)
     finally:
         hardware.open_contactor()
 
@@ -105,17 +119,21 @@ def charge(pile: Client, target: Target) -> None:
     state = pile.plug(CONNECTOR, hardware.meter_wh(), target)
     print("Present a card.")
     while not (state.may_deliver and state.session):
-        attend(pile, events)
+        attend(pile, events, hardware)
+        if hardware.must_restart:
+            sys.exit(RESTART)
         state = pile.connector(CONNECTOR)
 
     with suppress(KeyboardInterrupt):  # the pile's stop button
         deliver(pile, events, hardware, state.session)
     stopped = report_stop(pile, hardware.meter_wh(), state.session)
     print(f"{stopped.amount} yuan to pay ({stopped.reason}). Present the card again.")
+    if hardware.must_restart:
+        sys.exit(RESTART)
     pile.unplug(CONNECTOR)
 
     while (session := pile.session(stopped.session)).state not in FINISHED:
-        attend(pile, events)
+        attend(pile, events, hardware)
     print(f"{session.state}: {session.amount} yuan for {session.energy_wh} Wh")
 
 

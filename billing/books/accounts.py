@@ -9,6 +9,7 @@ class Account(StrEnum):
     TILL = "Assets:Till"
     BANK = "Assets:Bank"
     RECEIVABLE = "Assets:Receivable"
+    PLATFORM = "Assets:Platform"  # what the operator's platform bills
     DISPUTED_DEBITS = "Assets:DisputedDebits"
     # Money whose other side is in a ledger that this database does not hold.
     ELSEWHERE = "Assets:OtherLedgers"

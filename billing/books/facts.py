@@ -56,6 +56,8 @@ class Fact(NamedTuple):
     @property
     def amount(self) -> Decimal:
         """What was billed, paid or moved."""
+        if Account.PLATFORM in self.amounts:
+            return self.amounts[Account.PLATFORM]
         amounts = self.amounts.values()
         return abs(sum(amounts, ZERO)) or max(amounts, default=ZERO)
 
@@ -93,7 +95,7 @@ def _session(body: Body) -> Iterator[Fact]:
     amount, collects = _money(body.get("amount", 0)), evidence.get("collects")
     seen = _money(body["balance_before"]) if "balance_before" in body else None
     if collects is None and State(body["state"]) not in _RUNNING:
-        yield fact(Event.CHARGE, _revenue(body.get("bill"), amount))
+        yield fact(Event.CHARGE, _revenue(body.get("bill"), amount, evidence))
     if "unlocked_online" in flags:  # the desk's movement tells of that money
         return
     if debited := _money(body.get("debited", 0)):
@@ -117,10 +119,11 @@ def _taken_elsewhere(body: Body) -> Decimal | None:
     return _money(evidence["taken"]) if "taken" in evidence else None
 
 
-def _revenue(bill: Body | None, amount: Decimal) -> Amounts:
-    """It adds up to `amount`, which is what the driver pays."""
+def _revenue(bill: Body | None, amount: Decimal, marks: Body) -> Amounts:
+    """It adds up to `amount`, which is what the driver pays; to 0 if a platform bills that."""
+    billed_there = {Account.PLATFORM: amount} if marks.get("billed_by") == "platform" else {}
     if bill is None:
-        return {Account.ELECTRICITY: -amount}
+        return {Account.ELECTRICITY: -amount, **billed_there}
     electricity = service = ZERO
     for line in bill["lines"]:
         electricity += _signed(line["electricity_fee"])
@@ -131,11 +134,12 @@ def _revenue(bill: Body | None, amount: Decimal) -> Amounts:
         Account.SERVICE: -service,
         Account.FEES: electricity + service - billed,
         Account.OVERRUN: billed - amount,
+        **billed_there,
     }
 
 
 def _receivable(body: Body) -> Iterator[Fact]:
-    key, revenue = _text(body["session"]), _revenue(body.get("bill"), _money(body["amount"]))
+    key, revenue = _text(body["session"]), _revenue(body.get("bill"), _money(body["amount"]), body)
     yield Fact(late_item(key), _text(body["card"]), key, 0, Event.LATE_CHARGE, revenue)
 
 

@@ -67,6 +67,7 @@ class Sums:
             till=sum(cash, ZERO),
             till_short=total(every, Account.TILL_SHORT),
             transfers=total(every, Account.BANK),
+            billed_by_platform=total(every, Account.PLATFORM),
         )
 
 

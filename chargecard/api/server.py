@@ -102,6 +102,11 @@ def serve(settings: Settings, wiring: Wiring | None = None) -> None:
     _check_tls(settings.api)
     if settings.fleet and settings.fleet.password_file:
         read_password(settings.fleet.password_file)
+    link = None
+    if settings.ocpp:
+        from chargecard.ocpp.link import Link
+
+        link = Link(host)
     with ExitStack() as stack:
         listener = stack.enter_context(listen(settings.api))
         stack.enter_context(sole_service(settings))
@@ -117,6 +122,9 @@ def serve(settings: Settings, wiring: Wiring | None = None) -> None:
             fleet = FleetSync(host, settings.fleet)
             fleet.start()
             stack.callback(fleet.stop)
+        if link:
+            link.start()
+            stack.callback(link.stop)
         address, port = listener.getsockname()[:2]
         log.info("listening", extra={"fields": {"address": address, "port": port}})
         gc.freeze()  # a full collection that walked every module would hold up a tap

@@ -95,6 +95,7 @@ def format_receipt(session: "Session", zone: tzinfo) -> str:
     payment = {
         "Beyond the funds, not charged": view["overrun"] if session.overrun else None,
         "Amount" if session.bill else "Amount so far": view["amount"],
+        "Billed by": view["billed_by"],
         "Debited": view["debited"],
         "Disputed": view["disputed"] if session.disputed else None,
         "Refund due": view["refund_due"] if Decimal(view["refund_due"]) else None,

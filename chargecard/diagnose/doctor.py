@@ -77,9 +77,11 @@ def diagnose_pile(
         tariff = report.tariff.tariff if report.tariff else None
         zone = tariff.zone if tariff else UTC
         witness = Witness(settings.cards, ledger, now_ms, zone, tariff, seen.clock_doubted)
+        has_link = any(each.code.startswith("platform_") for each in seen.findings)
         report.findings = [
             *(finding for finding in seen.findings if not (card and finding.code == "card_none")),
             *records,
+            *(() if has_link else pile_checks.check_platform(settings, ledger)),
             *pile_checks.check_pairing(settings),
             *pile_checks.check_disk(settings),
             pile_checks.check_clock(now_ms, zone, ledger),

@@ -45,6 +45,9 @@ def examine_in_service(host: Host) -> Examination:
     for part, cause in host.health().faults.items():
         if part not in explained:
             result.findings.append(found("service_fault", part=part, detail=cause))
+    if link := host.link():
+        code = "platform_trouble" if link.trouble else "platform_ok"
+        result.findings.append(found(code, detail=link.trouble or "", backlog=link.backlog))
     result.frames = [outline(event, pile.settings.reader.driver) for event in pile.frames.copy()]
     return result
 

@@ -20,6 +20,9 @@ from billing.session import Scheme, State
 from billing.timeline import Timeline
 from billing.times import local_time
 from chargecard.diagnose.findings import Finding, Stop, found
+from chargecard.errors import UsageError
+from chargecard.ocpp.access import read_access
+from chargecard.ocpp.outbox import Outbox
 from chargecard.settings import Settings
 
 _FULL_MB, _LOW_MB = 5, 200
@@ -94,6 +97,22 @@ def check_credit(settings: Settings, ledger: Ledger, now_ms: int) -> Iterator[Fi
 def check_pairing(settings: Settings) -> Iterator[Finding]:
     if settings.pile.guesses:
         yield found("pairing_guessed", connectors=settings.pile.connectors)
+
+
+def check_platform(settings: Settings, ledger: Ledger | None) -> Iterator[Finding]:
+    """For a pile whose service has not said how its link is. A second one would displace that."""
+    if settings.ocpp is None:
+        return
+    try:
+        read_access(settings)
+    except UsageError as error:
+        yield found("platform_files", detail=error)
+    if ledger:
+        with suppress(LedgerError, ValueError):  # judging the ledger is another check's business
+            outbox = Outbox(ledger)
+            while not outbox.is_counted:
+                outbox.count()
+            yield found("platform_idle", backlog=outbox.backlog)
 
 
 def check_disk(settings: Settings) -> Iterator[Finding]:

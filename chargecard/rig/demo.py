@@ -1,6 +1,7 @@
 """One whole charge across a price change, by the real service on an emulated reader."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
@@ -39,18 +40,34 @@ class Outcome:
     session: Session
     balance_before: Decimal
     balance_after: Decimal
+    platform: Mapping[str, object] | None = None
 
 
-def run_demo(folder: Path, driver: str, say: Callable[[str], None], trace: Trace | None) -> Outcome:
-    clock = SimClock(int(_START.timestamp()) * 1000)
+def run_demo(
+    folder: Path,
+    driver: str,
+    say: Callable[[str], None],
+    trace: Trace | None,
+    ocpp: Mapping[str, object] | None = None,
+) -> Outcome:
+    """`ocpp` is the section of the settings. A platform gets times of the past hour."""
+    clock = SimClock(int(time.time() - 3600 if ocpp else _START.timestamp()) * 1000)
     bench = Bench(driver, sams={1: make_sam()}, clock=clock)
     card = make_card("purse")
     before = _read_balance(bench, card)
     bench.wiring = replace(bench.wiring, trace=trace)
-    with SimulatedPile(folder, tariff=TARIFF, bench=bench) as rig:
-        session = _charge(rig, card, say)
+    platform, settings = None, {"ocpp": ocpp} if ocpp else {}
+    with SimulatedPile(folder, tariff=TARIFF, bench=bench, settings=settings) as rig:
+        if ocpp:
+            from chargecard.rig.platform_demo import Trial
+
+            with Trial(rig, say) as trial:
+                session = _charge(rig, card, trial.say)
+                platform = trial.finish(session)
+        else:
+            session = _charge(rig, card, say)
     bench.wiring = replace(bench.wiring, trace=None)
-    return Outcome(session, before, _read_balance(bench, card))
+    return Outcome(session, before, _read_balance(bench, card), platform)
 
 
 def _charge(rig: SimulatedPile, card: VirtualCard, say: Callable[[str], None]) -> Session:

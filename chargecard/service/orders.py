@@ -45,9 +45,8 @@ class Orders:
     def stop(self, session: Session, reason: str) -> None:
         """The card still pays for the energy so far."""
         with self._order():
-            state = self._store.get(session.id)
-            if state and state.on_connector:
-                self._charging.request_stop(state, reason)
+            if any(each.id == session.id and each.on_connector for each in self._store.live()):
+                self._charging.request_stop(session, reason)
 
     def withdraw(self, numbers: Collection[int]) -> None:
         """Take just these connectors out of service. Their running sessions go on."""
@@ -60,7 +59,7 @@ class Orders:
     def set_plug_timeout(self, seconds: float) -> None:
         self._charging.plug_timeout_s = seconds
 
-    def tell(self, kind: str, **fields: object) -> None:
+    def tell(self, kind: str, /, **fields: object) -> None:
         """Pass an order on to the controller, as an event."""
         with self._order():
             self._store.note(kind, **fields)

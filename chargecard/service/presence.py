@@ -84,6 +84,7 @@ class Presentation:
     session_id: str | None = None
     failure: Exception | None = None  # of its last try
     idle_polls: int = 0  # since its last try
+    gave_way: set[bytes] = field(default_factory=set)
 
     @property
     def has_session(self) -> bool:
@@ -93,9 +94,11 @@ class Presentation:
     def has_unread_card(self) -> bool:
         return any(each.number is None and not each.refused for each in self.cards.values())
 
-    @property
-    def has_unserved_purse(self) -> bool:
-        return any(each.serial and not each.refused for each in self.cards.values())
+    def gives_way(self, card: PresentedCard) -> bool:
+        """True once for each card, so that any other that is held up with it acts first."""
+        first = self.phase is Phase.OPEN and card.key not in self.gave_way
+        self.gave_way.add(card.key)
+        return first
 
     def turn(self, turn: Turn, card: PresentedCard | None = None) -> None:
         if turn not in _TURNS[self.phase]:

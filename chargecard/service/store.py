@@ -128,7 +128,7 @@ class SessionStore:
         with self.lock:
             self._writes.append(write)
 
-    def note(self, kind: str, **fields: object) -> None:
+    def note(self, kind: str, /, **fields: object) -> None:
         with self.lock:
             if len(self._events) < MAX_WAITING_EVENTS:
                 self._events.append(self._event(kind, fields))

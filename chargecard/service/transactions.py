@@ -115,7 +115,7 @@ class Transactions:
         can_pay = True
         with suppress(*(SamTrouble, Refused) if isinstance(meaning, StopOthers) else ()):
             can_pay = self._payments.take(card)
-        if card.on_platform and now.phase is Phase.OPEN and now.has_unserved_purse:
+        if card.on_platform and now.gives_way(card):
             return None  # a purse in the same wallet must not wait for a platform
         if card.value or card.on_platform or not can_pay:
             return self._admission.meaning(card, None, now, can_pay=can_pay)

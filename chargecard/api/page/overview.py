@@ -75,6 +75,7 @@ class Overview:
             "driver": settings.reader.driver,
             "faults": faults,
             "warnings": health.warnings,
+            "backlog": link.backlog if (link := self._host.link()) else None,
         }
         try:
             pile = self._host.pile

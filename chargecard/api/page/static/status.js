@@ -4,7 +4,7 @@ import { byId, el, fill, fillList, setText } from "./dom.js";
 import { kwh, yuan, zoneName } from "./format.js";
 import { say, word } from "./words.js";
 
-const STATUS_TONES = { Preparing: "warn", Charging: "busy", Finishing: "good" };
+const STATUS_TONES = { Preparing: "warn", Charging: "busy", Finishing: "good", Faulted: "bad" };
 
 export function drawHealth(pile) {
   const sams = Object.entries(pile.sams ?? {}).map(([slot, id]) => say("slot", slot, id));
@@ -14,6 +14,7 @@ export function drawHealth(pile) {
     sam: pile.now && !pile.faults.reader ? (sams.length ? sams : [say("noSam")]) : null,
     ledger: [say("recording")],
     clock: pile.now ? [zoneName()] : null,
+    ...(pile.backlog === null ? {} : { platform: [say("linked", pile.backlog)] }),
   };
   const tiles = Object.keys({ ...sound, ...pile.faults, ...pile.warnings }).map((part) => {
     const [fault, warning] = [pile.faults[part], pile.warnings[part]];
@@ -38,7 +39,7 @@ export function drawConnectors(pile) {
     const session = pile.running.find((each) => each.id === connector.session);
     const ended = pile.finished?.find((each) => each.connector === connector.connector);
     const figures = session ? connector : (ended ?? connector);
-    const tone = STATUS_TONES[connector.status] ?? "plain";
+    const tone = STATUS_TONES[connector.condition ?? connector.status] ?? "plain";
     const idle = connector.status === "Finishing" ? "awaitsUnplug" : "awaitsCard";
     return el(
       session ? "li.active" : "li",
@@ -47,7 +48,9 @@ export function drawConnectors(pile) {
         el("h3", say("connector", connector.connector)),
         el(
           `span.badge.${tone}`,
-          session ? word("state", session.state) : word("status", connector.status),
+          session && !connector.condition
+            ? word("state", session.state)
+            : word("status", connector.condition ?? connector.status),
         ),
       ),
       el(
