@@ -100,7 +100,7 @@ class Bill:
         return sum((fee.amount for fee in self.fees), Decimal(0))
 
     def less(self, part: "Bill") -> "Bill":
-        """What this bill adds to an earlier one of the same session."""
+        """What this bill adds to an earlier one of the same session. It is never below 0."""
         before = {line.band: line for line in part.lines}
         lines = tuple(
             replace(
@@ -118,8 +118,10 @@ class Bill:
             fee = added.get(paid.kind, FeeLine(paid.kind, Decimal(0)))
             duration_ms = fee.duration_ms and fee.duration_ms - (paid.duration_ms or 0)
             added[fee.kind] = FeeLine(fee.kind, fee.amount - paid.amount, duration_ms)
-        fees = tuple(fee for fee in added.values() if fee.amount)
-        return Bill(self.amount - part.amount, self.energy_dwh - part.energy_dwh, lines, fees)
+        amount = self.amount - part.amount
+        to_zero = FeeLine(Fee.NOT_BELOW_ZERO, max(-amount, Decimal(0)))
+        fees = tuple(fee for fee in (*added.values(), to_zero) if fee.amount)
+        return Bill(amount + to_zero.amount, self.energy_dwh - part.energy_dwh, lines, fees)
 
     def to_dict(self) -> dict[str, Any]:
         """The stored form."""

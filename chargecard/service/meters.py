@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 from billing.metering import MeterRules, Usage
 from billing.money import format_money, parse_wh
 from billing.pricing import Bill, headroom_dwh, headroom_ms, price
-from billing.session import Session, State
+from billing.session import ZERO, Session, State
 from chargecard.service.connectors import Connector, Target
 from chargecard.service.evidence import PlatformEvidence
 from chargecard.service.pile_time import PileTime
@@ -77,11 +77,11 @@ class Meters:
         return Priced(bill=bill, amount=amount, overrun=bill.amount - amount)
 
     def rest_of(self, session: Session, connector: Connector, meter_dwh: int) -> dict[str, Any]:
-        """A `receivable` entry for what a late stop adds to a final amount; empty if nothing."""
+        """A `receivable` entry for what a late stop adds to a final amount; empty if no energy."""
         assert session.bill is not None
         whole = self.priced(session, self.advance(session, connector, meter_dwh))
         rest = whole["bill"].less(session.bill)
-        if rest.energy_dwh <= 0 or whole["amount"] <= session.amount:
+        if rest.energy_dwh <= 0:
             return {}
         return {
             "session": session.id,
@@ -89,7 +89,7 @@ class Meters:
             "cause": "late_stop",
             "meter_dwh": meter_dwh,
             "energy_dwh": rest.energy_dwh,
-            "amount": format_money(whole["amount"] - session.amount),
+            "amount": format_money(max(whole["amount"] - session.amount, ZERO)),
             "bill": rest.to_dict(),
             **PlatformEvidence.of(session).stored(),
         }

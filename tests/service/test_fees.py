@@ -7,6 +7,7 @@ import pytest
 
 from chargecard.api.answers import Session
 from chargecard.sim.builtin import make_card
+from tests.books.support import figures
 from tests.service.support import Site, balance, number
 
 IDLE = 'idle = { per_minute = "0.10", grace_minutes = 30 }'
@@ -134,22 +135,31 @@ def test_the_hours_in_which_a_steady_controller_was_down_are_free(idling):
     assert amount == Decimal("2.10") + Decimal(int(timeout_s)) / 600
 
 
-def test_a_late_stop_adds_its_energy_and_takes_back_the_top_up_to_the_minimum(tmp_path):
-    with Site(tmp_path, tariff=tariff('start = "0.50"\nminimum = 2\n' + IDLE)) as site:
+@pytest.mark.parametrize(
+    ("price", "fees", "amount", "fee_lines"),
+    [
+        ("1.00", f'start = "0.50"\nminimum = 2\n{IDLE}', "2.50", [("minimum", "-0.50")]),
+        ("1.00", "maximum = 1", "0.00", [("maximum", "-3.00")]),
+        ("-0.10", "start = 1", "0.00", [("not_below_zero", "0.30")]),
+    ],
+)
+def test_a_late_stop_adds_its_energy_within_the_limits_and_no_time(
+    tmp_path, price, fees, amount, fee_lines
+):
+    with Site(tmp_path, tariff=tariff(fees, price)) as site:
         site.start(card := make_card("purse"))
         site.meter(1000)
         site.tap(card)
         site.skip(6 * 3600)
         site.run(1)
-        assert fees_of(site.last()) == {"start": "0.50", "minimum": "0.50"}
         site.stop(4000, status=409)
         with site.pile.ledger.database.read() as connection:
             query = "SELECT body FROM entries WHERE kind = 'receivable'"
             rest = json.loads(connection.exec_driver_sql(query).scalar())
-        assert (rest["amount"], rest["bill"]["lines"][0]["electricity_fee"]) == ("2.50", "3.00")
-        assert [(fee["kind"], fee["amount"]) for fee in rest["bill"]["fees"]] == [
-            ("minimum", "-0.50")
-        ]
+        assert (rest["amount"], rest["energy_dwh"]) == (amount, 30_000)
+        assert [(fee["kind"], fee["amount"]) for fee in rest["bill"]["fees"]] == fee_lines
+        site.tap(card)
+        assert Decimal(figures(site.pile.ledger).get("receivable", 0)) == Decimal(amount)
 
 
 def test_a_jump_that_is_not_billed_is_shown_and_cuts_nothing_off(tmp_path):

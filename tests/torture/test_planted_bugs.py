@@ -4,13 +4,18 @@ from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 
-from billing import metering
+import pytest
+
+from billing import metering, pricing
+from billing.bands import Rates
+from billing.fees import Idle
 from billing.session import Session
 from chargecard.cards.apdu import Op
 from chargecard.cards.errors import StatusError
 from chargecard.cards.sam import Sam
 from chargecard.rig.torture import runs, stories
 from chargecard.rig.torture.people import Habit
+from chargecard.rig.torture.price_list import PRICE_LISTS
 from chargecard.service import admission, controller
 from chargecard.service.meters import Meters
 from chargecard.service.schemes.prepay import Prepay
@@ -88,6 +93,32 @@ def test_a_pause_that_makes_room_for_a_jump(monkeypatch):
     monkeypatch.setattr(metering._Reading, "stand_still", lambda reading, track: track)
     monkeypatch.setitem(stories._SHARES, Habit.WAITS_HOURS, 1)
     assert caught("dWh billed of")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "wrong"),
+    [
+        pytest.param(Rates, "schedule_on", lambda *_: None, id="dates are ignored"),
+        pytest.param(
+            pricing._Costs,
+            "of",
+            lambda _, yuan, of=pricing._Costs.of: abs(of(_, yuan)),
+            id="a price loses its sign",
+        ),
+        pytest.param(
+            pricing,
+            "_to_limit",
+            lambda *_, **__: pricing.FeeLine("minimum", 0),
+            id="no minimum or maximum",
+        ),
+        pytest.param(Idle, "beyond_grace_ms", lambda _, still_ms: still_ms, id="no grace"),
+    ],
+)
+def test_a_wrong_price(monkeypatch, owner, name, wrong):
+    monkeypatch.setattr(owner, name, wrong)
+    draw, prices = runs.random_setup, PRICE_LISTS[2 if owner is Idle else 1]
+    monkeypatch.setattr(runs, "random_setup", lambda *both: replace(draw(*both), prices=prices))
+    assert caught("fen, not")
 
 
 def test_a_blind_resend_of_a_debit(monkeypatch):

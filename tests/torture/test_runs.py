@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from chargecard.rig.torture import audit, facts, reckoning, runs, witness
+from chargecard.rig.torture import audit, facts, price_list, reckoning, runs, witness
 from chargecard.sim.registry import SERIAL_DRIVERS
 
-JUDGES = (audit, facts, reckoning, witness)
+JUDGES = (audit, facts, price_list, reckoning, witness)
 
 
 def test_a_seeded_run_fires_every_fault_and_keeps_the_promise(cli):

@@ -4,12 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from chargecard.rig.torture.facts import Body, Cause, Purpose, Supply, Tap, fen, require
-from chargecard.rig.torture.reckoning import TARIFF, cost_bounds, dearest_cost, exact_cost
+from chargecard.rig.torture.price_list import PLAIN
+from chargecard.rig.torture.reckoning import cost_bounds, exact_cost, leeway
 from chargecard.rig.torture.witness import Watched, Witness
 from chargecard.sim.purse import VirtualPurse
 from chargecard.sim.purse_memory import GMAC_TRIES, LOG_RECORDS, PIN_TRIES
 
-__all__ = ["TARIFF", "audit"]
+TARIFF = PLAIN.toml()  # what a witness expects, unless it is given other prices
 
 
 def audit(witness: Witness, unbilled_dwh: Counter[str] | None = None) -> Counter[str]:
@@ -166,7 +167,7 @@ def _check_funds(witness: Witness, last: Body, late: list[Body], owed: int) -> I
     name, cost, supply = last["id"], _cost(last, late), witness.supplies[last["id"]]
     credit = witness.credit.get(last["card"])
     funds = supply.funds if credit is None else credit - owed
-    within = funds is None or cost <= funds + dearest_cost(supply.leeway_dwh)
+    within = funds is None or cost <= funds + leeway(witness.prices, supply)
     require(within, f"session {name} got energy for {cost} fen, beyond its funds of {funds}")
     if fen(last, "overrun"):
         require(fen(last, "amount") == funds, f"session {name} is let off money that it has")

@@ -53,7 +53,7 @@ def _unlock(world: World, card: VirtualPurse, amount: Decimal | None) -> None:
         bench = Bench("dcp", clock=world.clock)
         bench.bay.present(card)
         reader = stack.enter_context(bench.open())
-        journal = Journal(ledger, shop.tariff, world.clock, world.chance.randbytes)
+        journal = Journal(ledger, world.tariff, world.clock, world.chance.randbytes)
         terminal_id = default_terminal_id("desk")
         desk = Desk(
             reader, journal, TEST_KEYS, cards.purse, cards.mifare, terminal_id, lambda: TEST_PIN

@@ -61,6 +61,9 @@ class Supply:
     heard_dwh: int = 0  # the part of `dwh` that the service has been told of
     false_dwh: int = 0  # how far a jump or glitch had put the last reading above the truth
     readings: list[tuple[int, int]] = field(default_factory=list)  # wall ms and meter, as sent
+    misread: bool = False  # a reading was a glitch, or followed a jump
+    # Monotonic: when its car was plugged in, and each time that the service was sent a reading.
+    heard_ms: list[int] = field(default_factory=list)
     excused: Counter[Cause] = field(default_factory=Counter)
 
     def excuse_unheard(self, cause: Cause) -> None:

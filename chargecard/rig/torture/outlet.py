@@ -122,6 +122,7 @@ class Outlet:
         if allowed and not self.session and allowed.id not in self._stopped:
             supply = self._witness.supply(allowed.id, car.number, self.meter.counted_dwh)
             supply.leeway_dwh = self.meter.step_dwh - 1  # the limit shows only at the next step
+            supply.heard_ms = supply.heard_ms or [int(car.plugged_s * 1000)]
             self._jumped_dwh = self.meter.jumped_dwh
             self.session, car.card, car.tapped = allowed.id, allowed.card, False
         self._limit_dwh = limit_dwh = state.limit_dwh
@@ -149,6 +150,7 @@ class Outlet:
         if supply:
             true_dwh = reading.sound_dwh or supply.start_dwh + supply.heard_dwh
             supply.false_dwh = reading.shown_dwh - self._jumped_dwh - true_dwh
+            supply.misread |= reading.sound_dwh is None or supply.false_dwh != 0
         self._outbox.append(_Request(action, reading, tag if self._guarded else None, supply))
         if self.session and action != "meter":
             self._stopped.add(self.session)
@@ -175,6 +177,8 @@ class Outlet:
 
     def _send(self, request: _Request) -> None:
         service, number, (meter_dwh, sound_dwh) = self._service(), self.number, request.reading
+        if request.supply:
+            request.supply.heard_ms.append(round(self._clock.monotonic() * 1000))
         with suppress(RequestRefused):
             match request.action:
                 case "plug":

@@ -1,7 +1,7 @@
 """The auditor's eyes: what really happened to the cards, the SAMs and the energy.
 
-Nothing here, or in `facts`, `reckoning` or `audit`, comes from `chargecard.service` or `billing`.
-The ledger is read as a plain SQLite file, and the cards through their own memory.
+Nothing here, or in `facts`, `price_list`, `reckoning` or `audit`, comes from `chargecard.service`
+or `billing`. The ledger is read as a plain SQLite file, and the cards through their own memory.
 """
 
 import json
@@ -14,6 +14,7 @@ from pathlib import Path
 from chargecard.cards.mifare import SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
 from chargecard.rig.torture.facts import Body, Cause, Purpose, Supply, Tap, Violation, require
+from chargecard.rig.torture.price_list import PLAIN, PriceList
 from chargecard.sim.bay import Bay, Operation
 from chargecard.sim.builtin import TEST_KEYS, DirectBlocks
 from chargecard.sim.faults import FaultKind, Faults
@@ -70,7 +71,15 @@ class SamLock:
 
 
 class Witness:
-    def __init__(self, bay: Bay, faults: Faults, ledger: Path) -> None:
+    def __init__(
+        self,
+        bay: Bay,
+        faults: Faults,
+        ledger: Path,
+        prices: PriceList = PLAIN,
+        rating_kw: int = 360,
+    ) -> None:
+        self.prices, self.rating_kw = prices, rating_kw
         self.db = sqlite3.connect(ledger, isolation_level=None, check_same_thread=False)
         self.cards: dict[str, Watched] = {}
         self.forgeries: set[str] = set()

@@ -2,15 +2,16 @@
 
 import random
 import shutil
+import tomllib
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from billing.ledger.store import Ledger
-from billing.tariff import load_tariff
+from billing.tariff import parse_tariff
 from chargecard.rig.torture.equipment import draw_equipment
-from chargecard.rig.torture.reckoning import TARIFF
+from chargecard.rig.torture.price_list import PLAIN, PRICE_LISTS, PriceList
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Setup:
     credit_yuan: int | None = None  # of the account card on the allowed list
     meter_step_wh: int = 0  # 0 for a meter that shows every 0.1 Wh
     meter_refresh_s: int = 1
+    prices: PriceList = PLAIN
 
 
 def random_setup(driver: str, chance: random.Random) -> Setup:
@@ -48,6 +50,7 @@ def random_setup(driver: str, chance: random.Random) -> Setup:
         credit_yuan=chance.choice((None, 0, 10, 40, 150)),
         meter_step_wh=chance.choice((0, 0, 10, 100, 1000)),
         meter_refresh_s=chance.choice((1, 1, 60, 120)),
+        prices=chance.choice(PRICE_LISTS),
     )
 
 
@@ -57,8 +60,7 @@ class Workshop:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.path, self._blank = folder / "ledger.db", folder / "blank.db"
-        (folder / "tariff.toml").write_text(TARIFF, encoding="utf-8")
-        self.tariff = load_tariff(folder / "tariff.toml")
+        self.tariffs = {each: parse_tariff(tomllib.loads(each.toml())) for each in PRICE_LISTS}
         with closing(Ledger.open(f"sqlite:///{self.path}", "P0001")) as ledger:
             # Closing it drops the connections, and keeps the compiled SQL for the next world.
             self.database = ledger.database

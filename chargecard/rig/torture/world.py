@@ -43,6 +43,7 @@ class World:
         workshop.reset()
         self.workshop = workshop
         self.setup = setup
+        self.tariff = workshop.tariffs[setup.prices]
         self.chance = random.Random(seed)
         self.frames: deque[TraceEvent] = deque(maxlen=KEPT_FRAMES)
         self.bench = bench = Bench(
@@ -59,7 +60,7 @@ class World:
             strict = setup.sam_refuses_repeats
             sam = make_sam(slot, random=draw, profile=profile, refuses_repeats=strict)
             self.bay.insert_sam(slot, sam)
-        self.witness = Witness(self.bay, bench.faults, workshop.path)
+        self.witness = Witness(self.bay, bench.faults, workshop.path, setup.prices, setup.rating_kw)
         self.saboteur = Saboteur(self.bay, self.clock, self._meddle)
         self.wallet = Wallet(self.witness, profile, self.chance)
         self.outlets = [self._outlet(number + 1) for number in range(setup.connectors)]
@@ -244,7 +245,7 @@ class World:
     def _start(self) -> Pile:
         shop = self.workshop
         ledger = SabotagedLedger(shop.database, self.settings.pile.id, self.saboteur)
-        pile = Pile(self.settings, ledger, shop.tariff, self.bench.wiring, self.chance.randbytes)
+        pile = Pile(self.settings, ledger, self.tariff, self.bench.wiring, self.chance.randbytes)
         pile.store.listeners.append(self._hear)
         return pile
 
