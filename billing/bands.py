@@ -66,9 +66,11 @@ class Schedule:
         if not self.dates or any(dates.recurs for dates in self.dates):
             for year in _SAMPLE_YEARS:
                 yield from range(date(year, 1, 1).toordinal(), date(year + 1, 1, 1).toordinal())
-        for dates in self.dates:
-            if not dates.recurs:
-                yield from range(date(*dates.first).toordinal(), date(*dates.last).toordinal() + 1)
+        end = 0
+        for dates in sorted(dates for dates in self.dates if not dates.recurs):
+            start = max(date(*dates.first).toordinal(), end)  # ranges may overlap
+            end = max(date(*dates.last).toordinal() + 1, end)
+            yield from range(start, end)
 
 
 @dataclass(frozen=True)
