@@ -139,11 +139,13 @@ class Usage:
         *,
         trusted: bool = True,
         unpaid_ms: int = 0,
+        final: bool = False,
     ) -> "Usage":
         """Take a reading at wall time `at_ms`, `elapsed_ms` of monotonic time after the last.
 
         `trusted` is False if the caller doubts `at_ms`, as a `ClockWatch` may. No fee for time
         counts `unpaid_ms` of the elapsed time: the driver had asked to stop, or could not.
+        A `final` reading comes with the stop, and so is no repeat of an earlier request.
         """
         now, band = self.timeline.advance(at_ms, max(elapsed_ms, 0), tariff, trusted)
         rates = tariff.rates_at(now.began_ms)
@@ -151,7 +153,7 @@ class Usage:
         usage = (
             self._as_burst(reading)
             or self._as_rise(reading)
-            or self._as_stale(reading)
+            or self._as_stale(reading, final)
             or self._as_new_base(reading)
         )
         if rates.fees.count_time:
@@ -210,11 +212,19 @@ class Usage:
             others += [other for other in self.others if other is not origin]
             usage = replace(self, track=track, before=origin, others=tuple(others), jump=None)
         else:
-            usage = replace(self, track=track, before=origin if rise_dwh else self.before)
+            before = self.before if self._may_be_on_a_spike(rise_dwh) else origin
+            usage = replace(self, track=track, before=before)
             if rise_dwh and self.others and not origin.rises:
                 usage = usage._flag(Flag.METER_REBASED)
         wrapped = reading.meter_dwh < origin.meter_dwh
         return usage._flag(Flag.METER_WRAPPED) if wrapped else usage
+
+    def _may_be_on_a_spike(self, rise_dwh: int) -> bool:
+        """Whether the last rise can still be taken back: the meter has hardly moved since."""
+        if not rise_dwh or self.before is None:
+            return not rise_dwh
+        young = self.track.rises - self.before.rises < _YOUNG_RISES
+        return young and self.energy_dwh - self.before.energy_dwh > max(10 * rise_dwh, _STEP_DWH)
 
     def _rivals(self, reading: "_Reading", rise_dwh: int | None) -> tuple[Track, ...]:
         """The interrupted tracks that may explain this reading instead."""
@@ -235,7 +245,7 @@ class Usage:
             return ()
         return self.others
 
-    def _as_stale(self, reading: "_Reading") -> "Usage | None":
+    def _as_stale(self, reading: "_Reading", final: bool) -> "Usage | None":
         fall_dwh = reading.fall_from(self.track)
         if fall_dwh is None:
             known = any(reading.fall_from(other) is not None for other in self.others)
@@ -249,7 +259,7 @@ class Usage:
             )
         rise_dwh = self.track.energy_dwh - self.before.energy_dwh - fall_dwh
         # The value before the rise, seen once more, is only a repeated request.
-        if rise_dwh < 0 or (rise_dwh == 0 and reading.meter_dwh != self.last_dwh):
+        if rise_dwh < 0 or (rise_dwh == 0 and reading.meter_dwh != self.last_dwh and not final):
             return usage
         track = self.before.rise(reading.meter_dwh, rise_dwh, reading.now, reading.band)
         track = replace(

@@ -1,5 +1,6 @@
 """Gathers what the pile knows of a card and of its connectors, and asks what the tap means."""
 
+import math
 from dataclasses import replace
 
 from billing.session import Session
@@ -46,16 +47,20 @@ class Admission:
             each.number for each in now.cards.values() if each.number and each.key != card.key
         ]
         with self._store.lock:
+            past, now_s = self._recent.of(card.number), self._time.monotonic()
+            # A selection made while this card's car was finishing is another driver's.
+            since_s = past.closed_s if past and past.car_is_near(now_s) else -math.inf
             tap = Tap(
                 card.number,
                 card.standing,
                 session and self._store.latest(session),
-                self._recent.of(card.number),
-                self._connectors.selected(card.number),
+                past,
+                self._connectors.selected(card.number, -math.inf if session else since_s),
                 now.start,
                 can_pay,
-                self._time.monotonic(),
+                now_s,
                 tuple(filter(None, map(self._recent.of, company))),
+                self._recent.others(card.number),
                 card.asked,
             )
             return meaning_of(tap, self._connectors.places(), self._settings)

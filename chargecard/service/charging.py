@@ -1,6 +1,7 @@
 """A session's life on its connector: from the intent to a final amount. No card I/O."""
 
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 from billing.errors import LedgerError
@@ -75,7 +76,16 @@ class Charging:
             session = self._store.begin(session)
             self._connectors.deselect(only=start.connector)
             self.start_wait(session)
-            return session
+            if session.confirmed:  # it has nothing to prove, so no request may come between
+                self.confirm(session)
+            return self._store.latest(session)
+
+    def may_still_owe(self, card: str) -> Decimal:
+        """The most that late stops could add to the card's sessions that ended in silence."""
+        with self._store.lock:
+            awaited = (each.awaited_stop for each in self._connectors.all if each.awaited_stop)
+            own = (each for each in map(self._store.get, awaited) if each and each.card == card)
+            return sum((each.funds - each.amount for each in own if each.funds), ZERO)
 
     def confirm(self, session: Session, **result: Any) -> None:
         """The lock is proven: charge, or wait for the car, or release it if it is too late."""
@@ -101,7 +111,7 @@ class Charging:
             usage = self._meters.begin(connector)
             self._store.commit(session, State.CHARGING, confirmed=True, usage=usage, **result)
             connector.move(Move.AUTHORISE)
-            connector.timely_readings = 0
+            connector.timely_readings, connector.awaited_stop = 0, None
             connector.read_at_s, connector.deadline_s = self._time.monotonic(), None
 
     def release(self, session: Session, reason: str | None) -> None:
@@ -201,11 +211,11 @@ class Charging:
         connector.move(move)
         connector.meter_dwh, connector.target = meter_dwh, Target()
         connector.last_session, connector.last_card = session.id, session.card
-        connector.last_group, connector.suspended = session.group, None
+        connector.suspended = None
         connector.awaited_stop = session.id if move is Move.TIME_OUT else None
         self._connectors.wait_for_card(connector)
         self._connectors.save(connector)
-        self._recent.ended(session.card, session.id, session.connector)
+        self._recent.ended(session.card, session)
 
     def _leave_uncharged(self, session: Session) -> None:
         if session.on_connector and self._connectors[session.connector].stay.is_plugged:

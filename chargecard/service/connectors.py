@@ -16,7 +16,7 @@ from chargecard.settings import PileSettings
 KEPT_REQUEST_IDS = 16
 _STORED = (
     *("plug_dwh", "meter_dwh", "request_ids"),
-    *("last_session", "last_card", "last_group", "awaited_stop"),
+    *("last_session", "last_card", "awaited_stop"),
     *("suspended", "outage", "error", "info"),
 )
 
@@ -37,8 +37,7 @@ class Connector:
     plug_dwh: int = 0  # the reading that came with the plug
     meter_dwh: int = 0  # where the next session starts counting
     last_session: str | None = None  # the last that finished charging here
-    last_card: str | None = None  # its card and that card's group, while the car stays
-    last_group: str | None = None
+    last_card: str | None = None  # its card, while the car stays
     awaited_stop: str | None = None  # the session that ended in silence, until another car comes
     request_ids: list[str] = field(default_factory=list)
     target: Target = Target()
@@ -67,7 +66,7 @@ class Connector:
             raise WrongTransition(f"connector {self.number} cannot {move} from {self.stay}")
         self.stay = MOVES[self.stay][move]
         if move in (Move.NEXT_CAR, Move.UNPLUG):
-            self.last_card = self.last_group = None
+            self.last_card = None
 
     def is_repeat(self, request_id: str | None) -> bool:
         """Whether this request was seen before. It is remembered if not."""
@@ -81,7 +80,7 @@ class Connector:
 
 class _Selection(NamedTuple):
     connector: int
-    until_s: float
+    at_s: float
     card: str | None = None  # the only card that it holds for
 
 
@@ -122,14 +121,14 @@ class Connectors:
         return next((each.session for each in self.places() if each.awaits_any_car), None)
 
     def select(self, connector: Connector) -> None:
-        until_s = self._clock.monotonic() + self._settings.tap_timeout_s
-        self._selection = _Selection(connector.number, until_s)
+        self._selection = _Selection(connector.number, self._clock.monotonic())
 
-    def selected(self, card: str) -> int | None:
+    def selected(self, card: str, since_s: float) -> int | None:
+        """The selection, if it holds for this card and is no older than `since_s`."""
         chosen = self._selection
-        if chosen and chosen.card in (None, card) and self._clock.monotonic() < chosen.until_s:
-            return chosen.connector
-        return None
+        since_s = max(since_s, self._clock.monotonic() - self._settings.tap_timeout_s)
+        holds = chosen and chosen.card in (None, card) and chosen.at_s >= since_s
+        return chosen.connector if chosen and holds else None
 
     def keep_selection_for(self, card: str) -> None:
         if self._selection and self._selection.card is None:
@@ -152,7 +151,6 @@ class Connectors:
                 session=self.session_on(each),
                 last_session=each.last_session,
                 last_card=each.last_card,
-                last_group=each.last_group,
                 in_service=each.in_service,
             )
             for each in self.all

@@ -123,9 +123,12 @@ class Controller:
                 with suppress(LedgerError):  # the reading is taken; the next one asks again
                     if self._is_barred(session):
                         self._charging.request_stop(session, "DeAuthorized")
-            elif connector.stay.is_plugged and meter_dwh > connector.meter_dwh:
-                connector.meter_dwh = meter_dwh
-                self._connectors.save(connector)
+            elif connector.stay.is_plugged and meter_dwh != connector.meter_dwh:
+                # Before a car's first session, a later reading may take a spike back.
+                waiting = connector.stay is Stay.WAITING
+                if meter_dwh >= (connector.plug_dwh if waiting else connector.meter_dwh):
+                    connector.meter_dwh = meter_dwh
+                    self._connectors.save(connector)
             return self._state(connector)
 
     def stop(
@@ -192,6 +195,11 @@ class Controller:
                 return
             reason = session.reason or "PowerLoss"
             self._charging.finish(session, reason, flag=SessionFlag.PLUGGED_ANEW)
+        if next_car and (usage or connector.awaited_stop) and meter_dwh > connector.meter_dwh:
+            unheard = {"session": connector.last_session, "cause": "controller_silent"}
+            self._store.append(
+                "unbilled", unheard | {"energy_dwh": meter_dwh - connector.meter_dwh}
+            )
         if next_car:
             self._admit_car(connector, meter_dwh)
         else:  # it must not set the meter back to before a session that it began
@@ -218,7 +226,8 @@ class Controller:
         reason = session.reason or reason
         if meter_dwh is None:
             return self._charging.finish(session, reason)
-        usage = self._meters.advance(session, self._connectors[session.connector], meter_dwh)
+        connector = self._connectors[session.connector]
+        usage = self._meters.advance(session, connector, meter_dwh, final=True)
         return self._charging.finish(session, reason, usage=usage, stop_dwh=meter_dwh)
 
     def _is_late(
@@ -227,6 +236,8 @@ class Controller:
         """Whether a stop belongs to a session before the present one."""
         if session_id is not None:
             return session_id != session.id
+        if connector.awaited_stop:
+            return True
         if not (connector.last_card and connector.last_session):
             return False
         last = self._store.get(connector.last_session)

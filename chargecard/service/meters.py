@@ -52,7 +52,9 @@ class Meters:
         time = self._time
         return Usage.begin(connector.meter_dwh, time.wall_ms(), trusted=time.is_trusted())
 
-    def advance(self, session: Session, connector: Connector, meter_dwh: int) -> Usage:
+    def advance(
+        self, session: Session, connector: Connector, meter_dwh: int, *, final: bool = False
+    ) -> Usage:
         """The session's usage with one more reading."""
         assert session.usage is not None
         time, tariff = self._time, self._tariffs.of(session)
@@ -69,6 +71,7 @@ class Meters:
             self._rules,
             trusted=time.is_trusted(),
             unpaid_ms=unpaid_ms,
+            final=final,
         )
 
     def priced(self, session: Session, usage: Usage) -> Priced:
@@ -79,7 +82,7 @@ class Meters:
     def rest_of(self, session: Session, connector: Connector, meter_dwh: int) -> dict[str, Any]:
         """A `receivable` entry for what a late stop adds to a final amount; empty if no energy."""
         assert session.bill is not None
-        whole = self.priced(session, self.advance(session, connector, meter_dwh))
+        whole = self.priced(session, self.advance(session, connector, meter_dwh, final=True))
         rest = whole["bill"].less(session.bill)
         if rest.energy_dwh <= 0:
             return {}

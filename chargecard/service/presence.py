@@ -131,7 +131,8 @@ class Presence:
         now, key = self.presentation, key_of(card)
         sighting = now.cards.get(key) or self.latecomers.get(key)
         if sighting is None:
-            late = now.phase is not Phase.OPEN and now.idle_polls
+            waited = now.idle_polls or any(each.misses for each in now.cards.values())
+            late = now.phase is not Phase.OPEN and waited
             sighting = (self.latecomers if late else now.cards)[key] = Sighting(key, card.uid)
             self.save()
         sighting.polls += 1

@@ -21,15 +21,19 @@ class RecentCards:
         self._cards: dict[str, Past] = {}
         if stored := store.ledger.recall("recent"):
             then_s = clock.monotonic()  # the outage does not count: the wall clock may have stepped
-            for card, (session_id, connector, due, *ages) in stored["cards"].items():
+            for card, (session_id, connector, due, group, *ages) in stored["cards"].items():
                 closed_s, left_s = (then_s - float(age_s) for age_s in ages)
-                self._cards[card] = Past(session_id, connector, due, closed_s, left_s)
+                self._cards[card] = Past(session_id, connector, due, closed_s, left_s, group)
         for place in places:  # the released ledgers name only the connector's last card
             if place.last_card and place.last_session and not stored:
                 self._cards[place.last_card] = Past(place.last_session, place.number, True)
 
     def of(self, card: str) -> Past | None:
         return self._cards.get(card)
+
+    def others(self, card: str) -> tuple[Past, ...]:
+        with self._store.lock:
+            return tuple(past for other, past in self._cards.items() if other != card)
 
     def car_is_here(self, card: str) -> bool:
         past = self._cards.get(card)
@@ -47,9 +51,11 @@ class RecentCards:
             if not all(_matters(past, now_s) for past in self._cards.values()):
                 self._save()
 
-    def ended(self, card: str, session_id: str, connector: int) -> None:
+    def ended(self, card: str, session: Session) -> None:
         """A charge has ended, or is about to, and this card has yet to see the receipt."""
-        self._set(card, Past(session_id, connector, True, self._clock.monotonic()))
+        group = session.group if card == session.card else None
+        now_s = self._clock.monotonic()
+        self._set(card, Past(session.id, session.connector, True, now_s, group=group))
 
     def gave_up(self, session: Session) -> None:
         """A session has left its car with no energy given."""
@@ -65,9 +71,11 @@ class RecentCards:
     def shown(self, card: str, session: Session) -> None:
         """Only the first sight of a receipt counts, so that taps do not prolong the leaving."""
         with self._store.lock:
-            past = self._about(card, session) or Past(session.id, session.connector, True)
-            if past.receipt_due:
-                self._set(card, replace(past, receipt_due=False, closed_s=self._clock.monotonic()))
+            own = self._about(card, session)
+            past = own or self._about(session.card, session)  # a colleague follows the same car
+            if past and (past.receipt_due or not own):
+                now_s = self._clock.monotonic()
+                self._set(card, replace(past, receipt_due=False, closed_s=now_s))
 
     def unplugged(self, connector: int) -> None:
         with self._store.lock:
@@ -100,7 +108,7 @@ class RecentCards:
         self._cards = dict(kept[-MAX_CARDS:])
         # Ages as text, since JSON has no infinity.
         cards = {
-            card: [past.session_id, past.connector, past.receipt_due]
+            card: [past.session_id, past.connector, past.receipt_due, past.group]
             + [f"{now_s - at_s:.3f}" for at_s in (past.closed_s, past.left_s)]
             for card, past in self._cards.items()
         }

@@ -73,7 +73,6 @@ class Place:
     session: Session | None = None
     last_session: str | None = None
     last_card: str | None = None
-    last_group: str | None = None
     in_service: bool = True
 
     def has_car(self, car: int) -> bool:
@@ -99,6 +98,10 @@ class Past:
     receipt_due: bool = False  # the driver has not seen how it ended
     closed_s: float = -math.inf  # when it ended, was paid, or its receipt was first shown
     left_s: float = math.inf  # when its car was unplugged; never, while it is there
+    group: str | None = None  # whose cards may come for that receipt too
+
+    def awaits_receipt(self, now_s: float) -> bool:
+        return self.receipt_due and self.car_is_near(now_s)
 
     def car_is_near(self, now_s: float) -> bool:
         return now_s - self.left_s < LEAVING_S
@@ -118,6 +121,7 @@ class Tap:
     can_pay: bool = True  # some way to pay may take the card
     now_s: float = 0.0
     company: tuple[Past, ...] = ()  # of the other cards that are held up with it
+    others: tuple[Past, ...] = ()  # of every other card
     asked: Ask | None = None  # what it meant before the platform's answer
 
     @property
@@ -129,14 +133,14 @@ def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
     """Whatever a driver could mean as "finish" comes first, and so never starts a session."""
     if tap.session:
         return Stop(tap.session) if tap.session.is_under_way else Resume(tap.session)
-    if tap.past and tap.past.receipt_due and tap.past.car_is_near(tap.now_s):
+    if tap.past and tap.past.awaits_receipt(tap.now_s):
         return ShowReceipt(tap.past.session_id)
     if tap.standing.refusal:
         return Refuse(tap.standing.refusal, tap.standing.details)
     if tap.standing.master:
         running = _running(tap, places)
         return StopOthers(running, "MasterPass") if running else Refuse(Refusal.MASTER_CARD)
-    if tap.standing.group and not tap.begun and (meaning := _for_colleague(tap, places)):
+    if tap.standing.group and not tap.begun and (meaning := _for_colleague(tap, places, pile)):
         return meaning
     return _for_own_session(tap, places, pile) if tap.can_pay else Refuse(Refusal.FOREIGN_CARD)
 
@@ -151,7 +155,9 @@ def _for_own_session(tap: Tap, places: Sequence[Place], pile: PileSettings) -> M
     meaning = _to_charge(tap, places, pile)
     if isinstance(meaning, Start) and not places[meaning.connector - 1].in_service:
         meaning = Refuse(Refusal.OUT_OF_SERVICE, {"connector": meaning.connector})
-    return Ask(meaning) if tap.standing.unasked and _may_be_colleague(tap, places) else meaning
+    return (
+        Ask(meaning) if tap.standing.unasked and _may_be_colleague(tap, places, pile) else meaning
+    )
 
 
 def _to_charge(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
@@ -169,10 +175,10 @@ def _to_charge(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
     return _for_plugged_car(tap, free, pile) or _for_other_car(tap, places, free, pile)
 
 
-def _may_be_colleague(tap: Tap, places: Sequence[Place]) -> bool:
-    groups = {each.session.group if each.session else each.last_group for each in places}
+def _may_be_colleague(tap: Tap, places: Sequence[Place], pile: PileSettings) -> bool:
+    groups = {each.group for each in _running(tap, places)} | {each.group for each in tap.others}
     as_members = (replace(tap, standing=Standing(group=group)) for group in groups if group)
-    return not tap.begun and any(_for_colleague(each, places) for each in as_members)
+    return not tap.begun and any(_for_colleague(each, places, pile) for each in as_members)
 
 
 def _running(tap: Tap, places: Sequence[Place]) -> tuple[Session, ...]:
@@ -181,19 +187,23 @@ def _running(tap: Tap, places: Sequence[Place]) -> tuple[Session, ...]:
     return tuple(each for each in sessions if each and each.state is State.CHARGING)
 
 
-def _for_colleague(tap: Tap, places: Sequence[Place]) -> Meaning | None:
-    # With another car waiting, a colleague's card more likely means to start that one.
-    if not tap.selected and any(each.awaits_card for each in places):
+def _for_colleague(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning | None:
+    """A card may stop a session of its group, or come for its receipt."""
+    group, seen = tap.standing.group, tap.past.session_id if tap.past else None
+    sessions = tuple(each for each in _running(tap, places) if each.group == group)
+    ended = [
+        past.session_id
+        for past in tap.others
+        if past.group == group and past.session_id != seen and past.awaits_receipt(tap.now_s)
+        if tap.selected in (None, past.connector)
+    ]
+    if not (sessions or ended):
         return None
-    sessions = tuple(each for each in _running(tap, places) if each.group == tap.standing.group)
-    if sessions:
-        return Refuse(Refusal.CHOOSE_CONNECTOR) if sessions[1:] else StopOthers(sessions, "Local")
-    for place in places:
-        ours = place.last_group == tap.standing.group and tap.selected in (None, place.number)
-        seen = tap.past and tap.past.session_id == place.last_session
-        if ours and place.last_session and place.last_card != tap.card and not seen:
-            return ShowReceipt(place.last_session)
-    return None
+    if not tap.selected and any(each.awaits_card for each in places):  # more likely for that car
+        return Refuse(Refusal.CHOOSE_CONNECTOR) if pile.pairing == "strict" else None
+    if sessions[1:]:
+        return Refuse(Refusal.CHOOSE_CONNECTOR)
+    return StopOthers(sessions, "Local") if sessions else ShowReceipt(ended[0])
 
 
 def _at_chosen(tap: Tap, chosen: Start, free: Sequence[Place], pile: PileSettings) -> Meaning:
@@ -211,15 +221,16 @@ def _for_plugged_car(tap: Tap, free: Sequence[Place], pile: PileSettings) -> Mea
     """The car that has waited longest, or else the one that this card has just charged."""
     own = [each for each in free if each.stay is Stay.FINISHED and each.last_card == tap.card]
     cars = [each for each in free if each.stay is Stay.WAITING]
-    if pile.pairing == "strict" and len(cars + own) > 1:
+    strict = pile.pairing == "strict"
+    if strict and len(cars + own) > 1:
         return Refuse(Refusal.CHOOSE_CONNECTOR)
     waiting = sorted((each for each in cars if each.waits), key=lambda each: each.arrived_s)
     if waiting and (past := tap.leaving):
         # A car that stood here beside the driver's own is most likely a stranger's.
+        # Nor does a strict pile guess that the driver has moved to another connector.
+        moved_s = math.inf if strict and past.car_is_near(tap.now_s) else past.left_s
         waiting = [
-            each
-            for each in waiting
-            if each.number == past.connector or each.arrived_s >= past.left_s
+            each for each in waiting if each.number == past.connector or each.arrived_s >= moved_s
         ]
         if not waiting:
             return Refuse(Refusal.CHOOSE_CONNECTOR)
@@ -239,7 +250,9 @@ def _for_other_car(
             return refusal
         if strict and (pile.connectors > 1 or place.stay is Stay.UNHEARD):
             return Refuse(Refusal.CHOOSE_CONNECTOR)
-        if any(each.awaits_any_car for each in places):  # the two could swap cars
+        # Its own car is still here, or it could swap cars with another card that waits.
+        own_car_is_here = tap.past and tap.past.left_s == math.inf
+        if own_car_is_here or any(each.awaits_any_car for each in places):
             return Refuse(Refusal.NOT_PLUGGED)
         return Start(place.number, any_connector=True)
     finished = [each for each in free if each.waits]

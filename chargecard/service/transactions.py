@@ -128,7 +128,7 @@ class Transactions:
         self._admission.spend_selection()
         for session in sessions:
             if not card.standing.master:
-                self._recent.ended(card.number, session.id, session.connector)
+                self._recent.ended(card.number, session)
             by = PlatformEvidence(stopped_by=card.number if card.on_platform else "")
             self._charging.request_stop(session, reason, evidence=by.stored())
         self._display.done()

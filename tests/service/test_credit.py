@@ -61,6 +61,24 @@ def test_field_case_29_a_blank_card_with_a_paying_cards_uid(make_site, kind, cre
     assert site.refusals()[-1] == "no_credit"
 
 
+def test_credit_is_kept_for_a_stop_that_may_still_come(make_site):
+    site, card = make_site(pile={"connectors": 2}), make_card("m1-blank")
+    site.put_on_list("allowed", number(card), credit="20.00")
+    site.start(card)
+    site.meter(5000)
+    site.restart()
+    site.run(61)
+    site.tap(card)
+    site.skip(61)
+    site.plug(n=2)
+    site.tap(card)
+    assert site.refusals() == ["no_credit"]
+    site.stop(8000, status=409)
+    site.post("connectors/2/select")
+    site.tap(card)
+    assert site.get("connectors/2")["limit_wh"] == 12_000
+
+
 def test_a_type_b_number_gets_credit_only_on_the_operators_word(make_site):
     site, card = make_site(cards=OFFLINE), make_card("purse-foreign", type_b=True)
     assert (visit(site, card, 1000), site.refusals()) == (0, ["no_answer"])

@@ -275,14 +275,66 @@ def test_field_case_25_a_type_b_purse_beside_a_phone_keeps_charging(site, order)
     assert len(site.refusals()) <= 1
 
 
-def test_a_colleagues_tap_at_a_full_car_starts_nothing(make_site):
-    site, cards = make_site(), [make_card("m1-blank"), make_card("purse")]
-    for each in cards:
-        site.put_on_list("allowed", number(each), group_name="buses")
-    fill_up(site, cards[0])
-    site.tap(cards[1])
-    site.tap(cards[0])
-    assert (site.states(), len(site.of_type("receipt"))) == (["settled"], 2)
+class TestColleague:
+    @pytest.fixture
+    def cards(self):
+        return [make_card("m1-blank"), make_card("purse")]
+
+    def depot(self, make_site, cards, **pile):
+        site = make_site(pile=pile)
+        for each in cards:
+            site.put_on_list("allowed", number(each), group_name="buses")
+        return site
+
+    @pytest.mark.parametrize("unplugged", [False, True])
+    def test_a_tap_for_a_full_car_starts_nothing(self, make_site, cards, unplugged):
+        site = self.depot(make_site, cards)
+        fill_up(site, cards[0])
+        if unplugged:
+            site.unplug()
+        site.tap(cards[1])
+        site.tap(cards[0])
+        assert (site.states(), len(site.of_type("receipt"))) == (["settled"], 2)
+
+    @pytest.mark.parametrize("full", [False, True])
+    def test_a_strict_pile_asks_when_another_car_waits(self, make_site, cards, full):
+        site = self.depot(make_site, cards, connectors=2, pairing="strict")
+        fill_up(site, cards[0]) if full else site.start(cards[0])
+        site.plug(n=2)
+        site.tap(cards[1])
+        assert (len(site.states()), site.refusals()) == (1, ["choose_connector"])
+
+
+def test_the_next_drivers_card_may_follow_at_once(make_site):
+    site = make_site(pile={"connectors": 2})
+    site.plug(n=1)
+    site.plug(n=2)
+    site.bay.present(make_card("purse"))
+    site.run_until(lambda: site.states())
+    site.bay.remove()
+    site.run(0.4)
+    site.tap(make_card("purse-b"), hold_s=2)
+    assert charging(site) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("readings", "stop_wh"), [([83_000], 3000), ([83_000, 83_000], 3000), ([83_000, 83_010], 3010)]
+)
+def test_the_true_stop_takes_back_a_glitch_after_a_pause(make_pile, card, readings, stop_wh):
+    site = make_pile()
+    site.start(card)
+    for wh in [1000, 2000, *[3000] * 20, *readings]:
+        site.meter(wh, after_s=60)
+    assert site.stop(stop_wh)["energy_wh"] == stop_wh
+
+
+def test_a_glitch_before_the_tap_does_not_make_the_charge_free(make_pile, card):
+    site = make_pile()
+    site.plug(1000)
+    site.meter(9_000_000, after_s=1)
+    site.meter(1000, after_s=1)
+    site.tap(card)
+    assert site.stop(6000, after_s=600)["amount"] == "5.00"
 
 
 class TestControllerReturns:
@@ -330,6 +382,24 @@ class TestControllerReturns:
             [],
         )
 
+    def test_a_late_stop_leaves_the_next_card_waiting(self, site):
+        site.restart()
+        site.run(61)
+        site.tap(make_card("purse-b"))
+        site.stop(8000, after_s=10, status=409)
+        assert (site.states()[0], site.of_type("receivable")[0]["amount"]) == ("locking", "3.00")
+
+    def test_energy_that_a_new_session_bills_is_no_receivable(self, site):
+        session = site.last()["id"]
+        site.restart()
+        site.run(61)
+        site.plug(0)
+        site.skip(61)
+        site.plug(0)
+        site.tap(make_card("purse-b"))
+        site.stop(8000, after_s=600, status=409, session=session)
+        assert site.of_type("receivable") == []
+
     def test_a_stop_that_comes_after_another_car_is_not_billed(self, site):
         session = site.last()["id"]
         site.restart()
@@ -337,6 +407,10 @@ class TestControllerReturns:
         site.plug(8000, request_id="boot2-1")
         site.stop(8000, after_s=600, status=409, session=session)
         assert site.of_type("receivable") == []
+        query = "SELECT body FROM entries WHERE kind = 'unbilled'"
+        ((text,),) = sql(site.pile.ledger.database.path, query)
+        lost = {"session": session, "cause": "controller_silent", "energy_dwh": 30_000}
+        assert json.loads(text) == lost
 
 
 def test_a_late_stop_is_billed_no_further_than_the_funds(site):
@@ -391,6 +465,38 @@ class TestStrictPairing:
         site.fault(kind, apdu)
         site.tap(card, hold_s=8)
         assert (charging(site), site.bay.beeps[-1][1]) == ([2], 1)
+
+
+class TestExtraTapUnderStrictPairing:
+    @pytest.fixture
+    def site(self, make_pile, card):
+        site = make_pile(connectors=2, pairing="strict")
+        fill_up(site, card)
+        return site
+
+    def test_a_car_that_comes_to_the_other_connector(self, site, card):
+        site.tap(card)
+        site.unplug()
+        site.plug(n=2)
+        site.tap(card)
+        assert (site.states(), site.refusals()) == (["settled"], ["choose_connector"])
+
+    def test_a_strangers_selection(self, site, card):
+        site.plug(n=2)
+        site.post("connectors/2/select")
+        site.tap(card)
+        site.tap(card)
+        assert (site.states(), site.refusals()) == (["settled"], ["choose_connector"])
+
+
+def test_a_card_whose_car_is_still_here_waits_for_no_other(make_pile, card):
+    site = make_pile(connectors=2)
+    fill_up(site, card)
+    site.skip(3600)
+    site.tap(card)
+    site.skip(65)
+    site.tap(card)
+    assert (site.states(), site.refusals()) == (["settled"], ["not_plugged"])
 
 
 def test_health_warns_of_guessed_pairing(make_site):

@@ -87,9 +87,7 @@ class Account(Payment):
         marks = PlatformEvidence(reported_as=name, billed_by="platform")
         draft = replace(draft, group=verdict.group, evidence=marks.stored())
         evidence = AccountEvidence(authorized_by=verdict.by)
-        session = self._charging.begin_at(start, draft, evidence, funds=funds, confirmed=True)
-        self._charging.confirm(session)
-        return self._store.latest(session)
+        return self._charging.begin_at(start, draft, evidence, funds=funds, confirmed=True)
 
     def _start_on_platform(self, card: PresentedCard) -> None:
         if card.verdict is None:
@@ -113,9 +111,10 @@ class Account(Payment):
         """`funds` is the most for this session, and `credit` the most for all that it owes."""
         if credit is not None:
             self._store.require_stored()
-            left = self._left_of(credit, self._store.ledger.owed(card.number))
+            owed = self._store.ledger.owed(card.number) + self._charging.may_still_owe(card.number)
+            left = self._left_of(credit, owed)
             funds = left if funds is None else min(funds, left)
         if funds is not None:
             require_balance(self._cards, funds)
         evidence = AccountEvidence(authorized_by=authority)
-        self._charging.confirm(self._charging.begin(card, evidence, funds=funds, confirmed=True))
+        self._charging.begin(card, evidence, funds=funds, confirmed=True)
