@@ -17,11 +17,11 @@ from chargecard.settings import Settings
 
 _EVENT_FIELDS = (
     "seq type at connector session card scheme state reason status cause slot version"
-    " energy_wh amount balance terminal locked_at"
+    " energy_wh amount balance terminal locked_at condition error available"
 )
 _SESSION_FIELDS = (
     "id connector card scheme state started_at ended_at energy_wh amount debited overrun"
-    " refund_due balance_before balance_after reason flags"
+    " refund_due balance_before balance_after reason flags billed_by"
 )
 _CARD_FIELDS = frozenset({"card", "uid", "listed"})
 # The program makes these itself, and their digits would look like a card's.

@@ -5,6 +5,8 @@ from decimal import Decimal
 
 from chargecard.rig.simulated import SimulatedPile
 from chargecard.sim.builtin import make_card
+from tests.ocpp.platform import Direct
+from tests.ocpp.station import Station
 from tests.page.support import TOKEN, charge, serving, web_demo
 from tests.service.process import wait_for
 
@@ -50,6 +52,21 @@ def test_a_whole_session_across_two_bands_is_run_from_the_demos_buttons(page):
         fetched = page.run("return performance.getEntriesByType('resource').map((e) => e.name)")
         assert page.browser.current_url == base
         assert all(each.startswith(base) and token not in each for each in fetched)
+
+
+def test_a_platforms_link_and_a_connectors_fault_show(page, tmp_path):
+    with Station(tmp_path, Direct()) as station, serving(station) as port:
+        station.step()
+        station.connect()
+        open_page(page, port)
+        page.wait_for('[data-part="platform"]', "Connected. Messages waiting: 0")
+        station.cut("the line is down")
+        station.start(make_card("purse"))
+        station.controller.report(1, "Faulted")
+        page.wait_for('[data-part="platform"]', "the line is down; messages waiting: 1")
+        page.wait_for("#connectors", "Faulted")
+        page.wait_for("#events", "Condition reported")
+        assert page.errors() == []
 
 
 def test_nothing_shows_until_the_right_token_is_typed_or_after_signing_out(page, rig):

@@ -42,6 +42,7 @@ class Account(Payment):
             return card.serial is None
         if not card_names(card.number, None):
             return False
+        # The verdict is taken once for each look at the card, so that all steps see the same.
         platform, answer = self._platform(), card.answer
         if platform and answer:
             card.verdict = answer.verdict or platform.verdict(card.number, unanswered=True)
