@@ -8,12 +8,16 @@ import pytest
 
 from billing import metering, pricing
 from billing.bands import Rates
+from billing.books.accounts import Account
+from billing.books.items import Item
+from billing.books.reading import read_items
 from billing.fees import Idle
 from billing.session import Session
 from chargecard.cards.apdu import Op
 from chargecard.cards.errors import StatusError
 from chargecard.cards.sam import Sam
-from chargecard.rig.torture import runs, stories
+from chargecard.issuing import open_items
+from chargecard.rig.torture import office, runs, stories
 from chargecard.rig.torture.people import Habit
 from chargecard.rig.torture.price_list import PRICE_LISTS
 from chargecard.service import admission, controller
@@ -169,3 +173,37 @@ def test_one_fen_too_much_prints_the_seed_the_replay_and_the_frames(monkeypatch,
     assert (outcome.status, replay[:4]) == (1, ["rig", "torture", "--seed", "5"])
     assert " tx  02 " in outcome.out and " rx  02 " in outcome.out
     assert cli(*replay).out == outcome.out
+
+
+@pytest.mark.parametrize("times", [0, 2], ids=["lost", "doubled"])
+@pytest.mark.parametrize(
+    ("event", "words"),
+    [("debit", "the books say"), ("top_up", "the books say"), ("charge", "Income:")],
+)
+def test_a_posting_that_is_lost_or_doubled(monkeypatch, event, words, times):
+    def miscounted(*arguments, **options):
+        for item in read_items(*arguments, **options):
+            postings = ([p] * (times if p.fact.event == event else 1) for p in item.postings)
+            item.postings = [posting for each in postings for posting in each]
+            yield item
+
+    monkeypatch.setattr(office, "read_items", miscounted)
+    monkeypatch.setattr(stories, "_DESK_SHARE", 1)
+    assert caught(words, runs.random_days("dcp", 1, 10))
+
+
+def test_a_refund_that_is_paid_twice(monkeypatch):
+    room = open_items._room
+
+    def forgetting_what_was_paid(item, action):
+        refunds = (p.amounts.get(Account.REFUNDS_DUE, 0) for p in item.postings)
+        return -min(refunds, default=0) if action == "refund" else room(item, action)
+
+    monkeypatch.setattr(open_items, "_room", forgetting_what_was_paid)
+    monkeypatch.setattr(stories, "_DESK_SHARE", 1)
+    assert caught("Assets:Receivable")  # the driver now owes the second one
+
+
+def test_books_that_call_a_sure_debit_disputed(monkeypatch):
+    monkeypatch.setattr(Item, "moved", lambda item, fact: None)
+    assert caught("with no cause in the ledgers", runs.random_days("dcp", 1, 10))

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from chargecard.rig.torture import audit, facts, price_list, reckoning, runs, witness
+from chargecard.rig.torture import accounts, audit, facts, price_list, reckoning, runs, witness
 from chargecard.sim.registry import SERIAL_DRIVERS
 
-JUDGES = (audit, facts, price_list, reckoning, witness)
+JUDGES = (accounts, audit, facts, price_list, reckoning, witness)
 
 
 def test_a_seeded_run_fires_every_fault_and_keeps_the_promise(cli):
@@ -22,6 +22,10 @@ def test_a_seeded_run_fires_every_fault_and_keeps_the_promise(cli):
     assert [name for name, times in report["habits"].items() if not times] == []
     for outcome in ("needs_unlock_sam_lost_lock", "flag_unlocked_online", "guessed_wrong"):
         assert report["outcomes"][outcome]
+    at_desks = ("top_up", "refund", "reversal", "collect", "write_off")
+    for outcome in ("at_other_pile", "collected_by_other_pile", "torn_at_desk"):
+        assert report["outcomes"][outcome]
+    assert all(report["outcomes"][f"desk_{action}"] for action in at_desks)
     assert 0 < sum(report["unbilled_wh"].values()) < report["metered_wh"] / 50
 
 

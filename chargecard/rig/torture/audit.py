@@ -22,8 +22,12 @@ def audit(witness: Witness, unbilled_dwh: Counter[str] | None = None) -> Counter
     histories, receivables = _by("id", witness.entries("session")), witness.entries("receivable")
     require(witness.supplies.keys() <= histories.keys(), "a session with energy left the ledger")
     outcomes = Counter(_check_taps(witness, list(histories.values())))
-    owed = Counter[str]()
+    owed, adjustments = Counter[str](), witness.entries("adjustment")
     for name, history in histories.items():
+        if name in witness.unlocked and "debit_presumed" in _flags(history[-1]):
+            # The pile calls it disputed. `accounts` checks that the fleet's books count it once.
+            history[-1] = history[-1] | {"debited": 0}
+            outcomes["presumed_but_paid_elsewhere"] += 1
         last, late = history[-1], [body for body in receivables if body["session"] == name]
         outcomes.update(_check_end(witness, history))
         if supply := witness.supplies.get(name):
@@ -33,7 +37,8 @@ def audit(witness: Witness, unbilled_dwh: Counter[str] | None = None) -> Counter
             outcomes.update(["energy_unbilled"] if causes else [])
             _check_record(witness, last)
             outcomes.update(_check_price(witness, history, late))
-            outcomes.update(_check_funds(witness, last, late, owed[last["card"]]))
+            debt = owed[last["card"]] - _cleared_before(adjustments, history[0])
+            outcomes.update(_check_funds(witness, last, late, debt))
         else:
             billed = _cost(last, late) or _billed_dwh(last, late)
             require(not billed, f"session {name} is billed, but got no energy")
@@ -160,6 +165,15 @@ def _check_price(witness: Witness, history: list[Body], late: list[Body]) -> Ite
         require(cost == exact, f"session {name} costs {cost} fen, not {exact}")
     yield "priced_within_bounds" if exact is None else "priced_exactly"
     yield from ("receivable" for _ in late)
+
+
+def _cleared_before(adjustments: list[Body], first: Body) -> int:
+    """What a desk had collected or written off when the session began."""
+    return sum(
+        fen(body, "amount")
+        for body in adjustments
+        if (body["card"], body["state"]) == (first["card"], "done") and body["seq"] < first["seq"]
+    )
 
 
 def _check_funds(witness: Witness, last: Body, late: list[Body], owed: int) -> Iterator[str]:

@@ -18,9 +18,10 @@ def require(condition: object, message: str) -> None:
         raise Violation(message)
 
 
-def fen(body: Body, name: str) -> int:
+def fen(body: Body, name: str, *, signed: bool = False) -> int:
     amount = Fraction(body.get(name, 0)) * 100
-    require(amount.denominator == 1 and amount >= 0, f"the ledger holds a bad {name}: {body}")
+    if amount.denominator != 1 or (amount < 0 and not signed):
+        raise Violation(f"the ledger holds a bad {name}: {body}")
     return int(amount)
 
 

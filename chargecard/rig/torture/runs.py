@@ -16,9 +16,12 @@ from pathlib import Path
 from typing import Protocol
 
 from chargecard.rig.torture import stories
+from chargecard.rig.torture.accounts import audit_books
 from chargecard.rig.torture.audit import audit
+from chargecard.rig.torture.clerk import Clerk
 from chargecard.rig.torture.equipment import LAZY_POLL_MS, Options
 from chargecard.rig.torture.facts import Violation
+from chargecard.rig.torture.office import make_books
 from chargecard.rig.torture.saboteur import AT_COMMAND, AT_COMMIT, CRASHES, Mishap, Trouble
 from chargecard.rig.torture.wallet import Way
 from chargecard.rig.torture.workshop import Setup, Workshop, random_setup
@@ -81,7 +84,7 @@ class OneFault:
         if fault:
             world.arm(fault)
         stories.plain_session(world, driver, tap_first=self.way.endswith("tap_first"))
-        stories.come_back(world)
+        stories.come_back(world, Clerk(world))
 
 
 @dataclass(frozen=True)
@@ -223,6 +226,7 @@ def _try(root: Path, numbered: _Numbered) -> Report:
         try:
             trial.play(world)
             report.outcomes = audit(world.witness, report.unbilled_dwh)
+            report.outcomes += audit_books(world.witness, make_books(world))
         except Exception as error:
             frames = [f"{f.at_s:10.3f} {f.direction:>5}  {f.hex()}" for f in world.frames]
             report.violations = 1

@@ -1,9 +1,12 @@
 """A random day at the pile, and the one plain session that is swept."""
 
+from functools import cached_property
+
 from chargecard.rig.torture import acts
-from chargecard.rig.torture.clerk import visit_desk
+from chargecard.rig.torture.clerk import Clerk
 from chargecard.rig.torture.facts import Purpose, require
 from chargecard.rig.torture.mischief import draw_faults
+from chargecard.rig.torture.neighbour import Neighbour
 from chargecard.rig.torture.outlet import Outlet
 from chargecard.rig.torture.people import Car, Driver, Habit
 from chargecard.rig.torture.saboteur import Trouble
@@ -14,6 +17,7 @@ from chargecard.sim.mifare import MifareClassic
 
 _RETURNS = 8
 _TURNS_A_SESSION = 30
+_DESK_SHARE, _NEIGHBOUR_SHARE = 0.2, 0.03  # of the drivers who come to charge
 _PAST_ANY_WAIT_S = 70
 _QUARTER_S, _HOUR_S = 900, 3600
 _SPARE_WAYS = (Way.GREY_LOCK, Way.PREPAY, Way.STORED_VALUE, Way.ACCOUNT_ASKED)
@@ -31,7 +35,7 @@ def plain_session(world: World, driver: Driver, *, tap_first: bool) -> None:
     world.talk()
 
 
-def come_back(world: World) -> None:
+def come_back(world: World, clerk: Clerk) -> None:
     """The faults stop, the cars leave, and each card returns until its sessions are closed."""
     world.disarm()
     for outlet in world.outlets:
@@ -42,15 +46,16 @@ def come_back(world: World) -> None:
     for _ in range(_RETURNS):
         waiting = [cards.get(body["card"]) for body in witness.open_sessions()]
         if not any(waiting):
-            return
+            break
         world.clock.sleep(_PAST_ANY_WAIT_S)
         world.step()
         for card in filter(None, waiting):
-            visit_desk(world, card)
+            clerk.release(card)
             if witness.open_sessions(number := number_of(card)):
                 purpose = Purpose.FINISH if acts.owes(world, card) else Purpose.START
                 with world.tap(drivers[witness.drivers[number]], [card], purpose):
                     pass
+    clerk.finish_all()
 
 
 class Day:
@@ -60,6 +65,7 @@ class Day:
         self._world = world
         self._chance = chance = world.chance
         self._forecourt = world.forecourt
+        self._clerk = Clerk(world)
         issue = world.wallet.issue
         for card in (
             issue(Way.GREY_LOCK, balance=200_000),
@@ -92,7 +98,11 @@ class Day:
             else:
                 self._start(outlet, outlet.car.driver)
         require(len(world.struck) >= sessions, "the pile has stopped starting sessions")
-        come_back(world)
+        come_back(world, self._clerk)
+
+    @cached_property
+    def _neighbour(self) -> Neighbour:
+        return Neighbour(self._world)
 
     def _does(self, driver: Driver, habit: Habit) -> bool:
         return acts.does(self._world, driver, habit)
@@ -251,9 +261,13 @@ class Day:
 
     def _run_errands(self, card: AnyCard) -> None:
         world, chance = self._world, self._chance
-        visit_desk(world, card)
+        self._clerk.release(card)
         watched = world.witness.cards.get(number_of(card))
         unfinished = world.witness.open_sessions(number_of(card))
+        if chance.random() < _DESK_SHARE:
+            self._clerk.serve(card)
+        if watched and chance.random() < _NEIGHBOUR_SHARE * (4 if unfinished else 1):
+            self._neighbour.serve(card)
         if watched and chance.random() < (0.6 if unfinished or watched.balance < 2000 else 0.05):
             # A dozen uses push this pile's transaction out of the card's log.
             times = chance.choice((1, 1, 1, 2, 3, 12) if unfinished else (1,))

@@ -88,7 +88,7 @@ class Wallet:
                     value.write(lock)
                     value.write(lock.debit(amount))
                 card.reset()
-            watched.look()
+            watched.unbooked -= watched.look()
         watched.uses_elsewhere += times
         return True
 

@@ -1,12 +1,13 @@
 """The auditor's eyes: what really happened to the cards, the SAMs and the energy.
 
-Nothing here, or in `facts`, `price_list`, `reckoning` or `audit`, comes from `chargecard.service`
-or `billing`. The ledger is read as a plain SQLite file, and the cards through their own memory.
+Nothing here, or in `facts`, `price_list`, `reckoning`, `audit` or `accounts`, comes from
+`chargecard.service` or `billing`. The ledger is read as a plain SQLite file, and the cards through
+their own memory.
 """
 
 import json
 import sqlite3
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -48,6 +49,7 @@ class Watched:
     tacs: set[str] = field(default_factory=set)
     mac2s: dict[int, bytes] = field(default_factory=dict)  # of purchases, by counter
     uses_elsewhere: int = 0
+    unbooked: int = 0  # its first balance, and what terminals outside the fleet have moved
 
     def look(self) -> int:
         """Read the card's memory. Returns how far the balance has fallen since the last look."""
@@ -90,7 +92,9 @@ class Witness:
         self.supplies: dict[str, Supply] = {}
         self.disturbed: set[str] = set()
         self.clock_stepped: set[str] = set()
-        self.unlocked: dict[str, int] = {}  # what a card desk took, by session
+        self.unlocked: dict[str, int] = {}  # what a card desk or the other pile took, by session
+        self.dealt: dict[str, Counter[str]] = defaultdict(Counter)  # by card: the desks' receipts
+        self.errands = Counter[str]()  # how often each thing was done away from the pile
         self.sam_locks: dict[str, SamLock] = {}  # by time, card counter and card, in hex
         self._faults = faults
         self._held: Sequence[AnyCard] = ()
@@ -105,7 +109,11 @@ class Witness:
 
     def watch(self, card: AnyCard) -> None:
         watched = self.cards[number_of(card)] = Watched(card)
-        watched.look()
+        watched.unbooked = -watched.look()
+
+    def note_receipt(self, card: str, action: str, amount: int, cash_in: int) -> None:
+        self.dealt[card].update({str(action): amount, "cash": cash_in})
+        self.errands[f"desk_{action}"] += 1
 
     def open_sessions(self, card: str | None = None) -> list[Body]:
         query = "SELECT body FROM sessions WHERE is_open = 1 AND card = coalesce(?, card)"

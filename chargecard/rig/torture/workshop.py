@@ -2,16 +2,20 @@
 
 import random
 import shutil
+import sqlite3
 import tomllib
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from billing.ledger.database import Database, parse_url
 from billing.ledger.store import Ledger
 from billing.tariff import parse_tariff
 from chargecard.rig.torture.equipment import draw_equipment
 from chargecard.rig.torture.price_list import PLAIN, PRICE_LISTS, PriceList
+
+PILE, NEIGHBOUR, DESK = "P0001", "P0002", "DESK"
 
 
 @dataclass(frozen=True)
@@ -55,25 +59,52 @@ def random_setup(driver: str, chance: random.Random) -> Setup:
 
 
 class Workshop:
-    """One process's folder. Each world starts on a fresh copy of a ledger that is made once."""
+    """One process's folder. Each world starts on fresh copies of a ledger that is made once."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.path, self._blank = folder / "ledger.db", folder / "blank.db"
         self.tariffs = {each: parse_tariff(tomllib.loads(each.toml())) for each in PRICE_LISTS}
-        with closing(Ledger.open(f"sqlite:///{self.path}", "P0001")) as ledger:
+        with closing(Ledger.open(f"sqlite:///{self.path}", PILE)) as ledger:
             # Closing it drops the connections, and keeps the compiled SQL for the next world.
             self.database = ledger.database
         shutil.copyfile(self.path, self._blank)
+        self._databases = {PILE: self.database}
+        self._in_use: list[str] = []
 
     def reset(self) -> None:
-        self.database.close()
-        self._make_blank(self.path)
+        self.close()
+        self._in_use.clear()
+        self.ledger(PILE)
 
-    def other_ledger(self) -> Ledger:
-        """An empty one, for a card desk that has not heard of the pile."""
-        self._make_blank(path := self.folder / "desk.db")
-        return Ledger.open(f"sqlite:///{path}", "P0001")
+    def close(self) -> None:
+        for database in self._databases.values():
+            database.close()
+
+    def ledger(self, name: str) -> Ledger:
+        """It is empty when a world first asks for it."""
+        if name not in self._in_use:
+            self._in_use.append(name)
+            self._make_blank(path := self._path_of(name))
+            if name not in self._databases:
+                self._databases[name] = Database(parse_url(f"sqlite:///{path}"))
+        return Ledger(self._databases[name], name)
+
+    def gather(self) -> Database:
+        """One database with the chains and sessions of all this world's ledgers."""
+        if (names := list(self._in_use)) == [PILE]:
+            return self.database
+        centre = self.ledger("centre").database
+        with closing(sqlite3.connect(self._path_of("centre"), isolation_level=None)) as connection:
+            for name in names:
+                connection.execute("ATTACH ? AS own", (str(self._path_of(name)),))
+                for table in ("entries", "sessions", "tariffs"):
+                    connection.execute(f"INSERT OR IGNORE INTO {table} SELECT * FROM own.{table}")
+                connection.execute("DETACH own")
+        return centre
+
+    def _path_of(self, name: str) -> Path:
+        return self.path if name == PILE else self.folder / f"{name}.db"
 
     def _make_blank(self, path: Path) -> None:
         for suffix in ("-wal", "-shm"):

@@ -78,7 +78,7 @@ class World:
 
     def close(self) -> None:
         self.witness.db.close()
-        self.workshop.database.close()
+        self.workshop.close()
 
     def enrol(self, cards: Sequence[AnyCard], habits: frozenset[Habit] = frozenset()) -> Driver:
         driver = Driver(len(self.forecourt.drivers), list(cards), habits)
