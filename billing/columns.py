@@ -11,8 +11,8 @@ class Language(StrEnum):
 
 class Holds(Enum):
     CODE = auto()  # digits that a spreadsheet must not read as a number
-    TEXT = auto()  # from cards, controllers and users
-    WORD = auto()  # ours
+    TEXT = auto()  # it may come from a card, a controller, a user or another pile
+    WORD = auto()  # a caller's own column, which is written as it is
     MONEY = auto()
     NUMBER = auto()
     TIME = auto()
@@ -39,8 +39,6 @@ _GROUPS = {
         "pile": "桩号",
         "band": "时段",
         "reason": "原因",
-    },
-    Holds.WORD: {
         "scheme": "支付方式",
         "state": "状态",
         "timezone": "时区",

@@ -21,7 +21,7 @@ from billing.money import format_money
 from billing.session import ZERO
 from billing.tables import Progress
 from billing.timeline import TRUSTED_MS
-from billing.times import to_ms
+from billing.times import local_time, to_ms
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,8 +59,8 @@ def close_day(
         body["from_ms"] = last["until_ms"] if last else from_ms
         head = chain_lengths(connection).get(chain, 0)
         if count:
-            till = _till(connection, body["from_ms"], until_ms, now_ms(), progress)
-            body |= _counted(count, till)
+            till, pending = _till(connection, body["from_ms"], until_ms, now_ms(), progress)
+            body |= _counted(count, till, local_time(body["from_ms"], zone).date(), pending)
     with ledger.database.write() as connection:
         kinds = ("day_closed", "movement", "adjustment") if count else ("day_closed",)
         since = of_kinds(*kinds).where(entries.c.pile == chain, entries.c.seq > head)
@@ -78,22 +78,30 @@ def _start_ms(day: date, zone: ZoneInfo) -> int:
 
 def _till(
     connection: Connection, from_ms: int, until_ms: int, now_ms: int, progress: Progress
-) -> Decimal:
-    till = ZERO
+) -> tuple[Decimal, list[str]]:
+    """The cash of the range, and the movements whose cash may be in the till but is not posted."""
+    till, pending = ZERO, list[str]()
     for item in all_items(connection, progress, LeftOut()):
+        pending += (
+            each.fact.record for each in item.pending() if Account.TILL in each.fact.amounts
+        )
         for posting in item.postings:
             at_ms = now_ms if posting.at_ms == UNDATED else posting.at_ms  # the close will date it
             if from_ms <= at_ms < until_ms and posting.fact.event is not Event.TILL_COUNT:
                 till += posting.amounts.get(Account.TILL, ZERO)
-    return till
+    return till, pending
 
 
-def _counted(count: TillCount, till: Decimal) -> dict[str, str | None]:
+def _counted(
+    count: TillCount, till: Decimal, since: date, pending: list[str]
+) -> dict[str, str | None]:
     shown = {"counted": count.counted, "till": till, "till_short": till - count.counted}
     told = {name: format_money(amount) for name, amount in shown.items()}
     if count.counted != till and not count.reason:
+        without = f" without the pending {pending[0]} (see ledger outstanding)" if pending else ""
         raise InputError(
-            f"the books have {told['till']} in cash, and the count is {told['counted']}; count"
-            " again, or give --reason to record the difference. The day is still open"
+            f"from {since} the books have {told['till']} in cash{without}, and the count is"
+            f" {told['counted']}; count again, or give --reason to record the difference. The day"
+            " is still open"
         )
     return {**told, "reason": count.reason}

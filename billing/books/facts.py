@@ -15,7 +15,7 @@ from billing.adjustment import Means, Remedy, Share, late_item
 from billing.books.accounts import Account, Amounts
 from billing.money import parse_money
 from billing.movement import Action, Outcome
-from billing.session import DOUBTED_DEBIT, ZERO, Scheme, State
+from billing.session import DOUBTED_DEBIT, ZERO, Scheme, SessionFlag, State
 
 Body = Mapping[str, Any]
 
@@ -52,6 +52,7 @@ class Fact(NamedTuple):
     balance_before: Decimal | None = None
     reason: str | None = None
     heard: bool = False  # a copy of what a desk has recorded in its own ledger
+    unverified: bool = False  # only the card's own word shows this debit: no SAM has checked it
 
     @property
     def amount(self) -> Decimal:
@@ -105,6 +106,7 @@ def _session(body: Body) -> Iterator[Fact]:
             doubted=not DOUBTED_DEBIT.isdisjoint(flags),
             about=collects and _text(collects),
             balance_before=seen,
+            unverified=not locks and SessionFlag.UNCONFIRMED in flags,
         )
     elif "settled_elsewhere" in flags and collects is None:
         taken = _taken_elsewhere(body)

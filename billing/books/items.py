@@ -83,6 +83,11 @@ class Item:
     def disputes(self) -> list[Told]:
         return [each for each in self.counted() if self.moved(each.fact) is None]
 
+    def unverified(self) -> list[Told]:
+        """Debits that count as taken, though a forged card could have feigned them."""
+        debits = (each for each in self.counted() if each.fact.unverified)
+        return [each for each in debits if each.fact.record not in self._verdicts]
+
     def counted(self) -> list[Told]:
         """The facts that stand. Of those that tell how the bill was paid, only the best do."""
         others: list[Told] = []
@@ -99,7 +104,9 @@ class Item:
 
     def moved(self, fact: Fact) -> bool | None:
         """Whether a fact that stands has changed its card. None while that is disputed."""
-        return self._verdicts.get(fact.record) if fact.doubted else True
+        if fact.doubted:
+            return self._verdicts.get(fact.record)
+        return self._verdicts.get(fact.record, True) if fact.unverified else True
 
     def _has_original(self, copy: Fact) -> bool:
         facts = (told.fact for told in self._latest.values() if told.fact.state is Outcome.DONE)

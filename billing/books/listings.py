@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from billing.books.accounts import Account, Amounts, add, total
 from billing.books.dating import UNDATED
+from billing.books.facts import Event
 from billing.books.items import Item, Posting, Told
 from billing.books.reading import card_items
 from billing.books.spool import sorted_on_disk
@@ -25,6 +26,7 @@ STATEMENT_COLUMNS = (
     *("about", "reason"),
 )
 OUTSTANDING_COLUMNS = ("card", "pile", "record", "started_at", "state", "amount")
+_SIGHTINGS = (Event.ISSUE, Event.UNLOCK)  # even for 0, they show the card's balance
 
 
 def in_order(items: Iterable[Item], selection: Selection) -> Iterator[Posting]:
@@ -94,9 +96,9 @@ def statement_rows(facts: Sequence[Told], zone: ZoneInfo) -> Iterator[Row]:
     """
     items = card_items(facts)
     place = {(told.pile, told.seq, told.fact.event): n for n, told in enumerate(facts)}
-    postings = [posting for item in items for posting in item.postings]
+    postings = [each for item in items for each in (*item.postings, *_for_nothing(item))]
     postings.sort(key=lambda each: place[each.pile, each.seq, each.fact.event])
-    changes = [each for each in postings if each.card_change]
+    changes = [each for each in postings if each.card_change or _is_sighting(each)]
     # A torn debit is posted when it is proven, which may be after the card's next use.
     by_start = sorted(changes, key=lambda each: each.proof.fact.started_ms)
     balance, gaps = min(_gaps(changes), _gaps(by_start), key=lambda found: len(found[1]))
@@ -106,7 +108,7 @@ def statement_rows(facts: Sequence[Told], zone: ZoneInfo) -> Iterator[Row]:
         nonlocal balance
         balance = None if balance is None else balance + change
         figures = {
-            "amount": told.fact.amount or None,
+            "amount": told.fact.amount if told.fact.amounts else None,
             "change": change or None,
             "balance": balance,
             "owes": total(sums, Account.RECEIVABLE, Account.REFUNDS_DUE),
@@ -123,6 +125,19 @@ def statement_rows(facts: Sequence[Told], zone: ZoneInfo) -> Iterator[Row]:
         yield row(posting, posting.card_change)
     for told in (told for item in items for told in item.pending()):
         yield row(told, ZERO, event=f"pending_{told.fact.event}")
+
+
+def _for_nothing(item: Item) -> Iterator[Posting]:
+    """An issue or an unlock for 0 posts nothing, but it explains what follows it."""
+    posted = [posting.fact for posting in item.postings]
+    for told in item.counted():
+        shown = told.fact.event in (*_SIGHTINGS, Event.PAID_ELSEWHERE)
+        if shown and not told.fact.amount and told.fact not in posted:
+            yield Posting(*told, {}, item.origin.pile, told)
+
+
+def _is_sighting(posting: Posting) -> bool:
+    return not posting.amounts and posting.fact.event in _SIGHTINGS
 
 
 def _gaps(changes: Sequence[Posting]) -> tuple[Decimal | None, dict[int, Decimal]]:

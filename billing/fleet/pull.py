@@ -55,7 +55,7 @@ def pull(
     *,
     locks: bool = True,
 ) -> dict[str, int]:
-    """Returns how many changes the feeds had. With none, it writes nothing."""
+    """Returns how many changes the feeds had. With none, only the first sync writes."""
     appliers: dict[str, Callable[[Transaction, list[Item]], None]] = {
         "debts": partial(_apply_debts, pile=ledger.pile),
         "blocked": _apply_blocked,
@@ -83,6 +83,10 @@ def pull(
                 position = (position or {}) | {"id": hello.fleet, feed: items[-1].version}
                 transaction.remember(POSITION, position)
             pulled[feed] = pulled.get(feed, 0) + len(items)
+    if position is None:  # a desk must know that this ledger is a fleet's, even if no feed has news
+        with ledger.write() as transaction:
+            if json.loads(transaction.connection.scalar(_POSITION) or "null") is None:
+                transaction.remember(POSITION, {"id": hello.fleet})
     return pulled
 
 

@@ -20,6 +20,8 @@ from chargecard.cli.receipt import describe_movement
 from chargecard.errors import Failure, UsageError
 
 if TYPE_CHECKING:
+    from billing.session import Session
+    from chargecard.cards.keys import Keys
     from chargecard.issuing.desk import Receipt, Request
     from chargecard.issuing.journal import Journal
     from chargecard.settings import Settings
@@ -69,7 +71,7 @@ class AtReader:
         with (
             guarding_keys(self.keys),
             reader_options.connect(settings.reader.config(), trace=self.trace) as reader,
-            open_journal(settings) as journal,
+            open_journal(settings, keys) as journal,
         ):
             ask = (lambda: pin) if pin else _ask_pin
             desk = Desk(
@@ -79,15 +81,23 @@ class AtReader:
 
 
 @contextmanager
-def open_journal(settings: "Settings") -> Iterator["Journal"]:
+def open_journal(settings: "Settings", keys: "Keys | None" = None) -> Iterator["Journal"]:
     from billing.tariff import load_tariff
     from chargecard.clock import SystemClock
     from chargecard.issuing.journal import Journal
+    from chargecard.issuing.tacs import expected_tacs
+
+    def expected_tac(session: "Session") -> str:
+        assert keys is not None  # and only now must they hold the TAC key
+        return expected_tacs(keys, settings.cards.purse)(session)
 
     tariff = load_tariff(settings.tariff.file)
     fleet_url = settings.fleet.url if settings.fleet else None
     with open_ledger(settings, create=True) as ledger:
-        yield Journal(ledger, tariff, SystemClock(), fleet_url=fleet_url, warn=_warn)
+        check = expected_tac if keys else None
+        yield Journal(
+            ledger, tariff, SystemClock(), fleet_url=fleet_url, warn=_warn, expected_tac=check
+        )
 
 
 def show_receipt(receipt: "Receipt", journal: "Journal", as_json: bool) -> None:

@@ -1,6 +1,7 @@
 """`card refund`, `collect`, `write-off` and `resolve`: money that is owed or disputed."""
 
 import sys
+from decimal import Decimal
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,15 +20,18 @@ from chargecard.cli.card_desk import (
     Reason,
     TerminalId,
     Wait,
+    check_load,
     open_journal,
     part_of,
     record_id,
 )
 from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of
-from chargecard.cli.opening import read_settings
+from chargecard.cli.opening import guarding_keys, read_settings
 from chargecard.cli.reader_options import TraceOption
 from chargecard.cli.receipt import describe_adjustment
 from chargecard.errors import UsageError
+
+_FEN = Decimal("0.01")
 
 Card = Annotated[str, typer.Argument(help="Its UID, its serial or its printed number.")]
 
@@ -56,8 +60,10 @@ def refund(
     from chargecard.issuing.desk import Request
 
     part, record = part_of(amount), record_id(session)
+    if part and record:  # where this ledger lacks the session, nothing else bounds the amount
+        check_load(read_settings(config), part, ask=False)
     if by and card:
-        _adjust(config, as_json, card, Remedy.REFUND, amount=part, record=record, means=by)
+        _adjust(config, as_json, card, Remedy.REFUND, keys, amount=part, record=record, means=by)
     elif by or card or keys is None:
         raise UsageError("give --keys FILE for the card on the reader, or else CARD and --by cash")
     else:
@@ -77,7 +83,12 @@ def collect(
 ) -> None:
     """Record that what a card owes has been paid, oldest first."""
     record, why = record_id(session), None if reason is None else reason_of(reason)
-    asked = {"amount": part_of(amount), "record": record, "means": by, "reason": why}
+    asked: dict[str, Any] = {
+        "amount": part_of(amount),
+        "record": record,
+        "means": by,
+        "reason": why,
+    }
     _adjust(config, as_json, card, Remedy.COLLECT, **asked)
 
 
@@ -90,7 +101,7 @@ def write_off(
     as_json: AsJson = False,
 ) -> None:
     """Record that what a card owes will never be paid, oldest first."""
-    asked = {"amount": part_of(amount), "record": record_id(session)}
+    asked: dict[str, Any] = {"amount": part_of(amount), "record": record_id(session)}
     _adjust(config, as_json, card, Remedy.WRITE_OFF, reason=reason_of(reason), **asked)
 
 
@@ -103,15 +114,28 @@ def resolve(
     as_json: AsJson = False,
 ) -> None:
     """Decide a disputed debit or load, from the issuer's records or the card's own."""
-    asked = {"record": record_id(record), "moved": moved is Verdict.YES}
+    asked: dict[str, Any] = {"record": record_id(record), "moved": moved is Verdict.YES}
     _adjust(config, as_json, card, Remedy.RESOLVE, reason=reason_of(reason), **asked)
 
 
-def _adjust(config: Path, as_json: bool, card: str, action: Remedy, **asked: Any) -> None:
+def _adjust(
+    config: Path,
+    as_json: bool,
+    card: str,
+    action: Remedy,
+    key_file: Path | None = None,
+    **asked: Any,
+) -> None:
+    from chargecard.cards.keys import Keys
     from chargecard.issuing import adjusting
 
     request = adjusting.AdjustmentRequest(parse_card_id(card), action, **asked)
-    with open_journal(read_settings(config)) as journal:
+    settings, keys = read_settings(config), Keys.load(key_file) if key_file else None
+    # A finer part would leave a rest that neither cash nor a card can pay.
+    step = min(_FEN, settings.cards.purse.unit, settings.cards.mifare.unit)
+    if request.amount and request.amount % step:
+        raise UsageError(f"--amount: money counts in steps of {step} yuan; round {request.amount}")
+    with guarding_keys(key_file), open_journal(settings, keys) as journal:
         adjustment, earlier = adjusting.adjust(journal, request)
         view = adjustment.view() | {"earlier": earlier}
         if as_json:

@@ -60,9 +60,10 @@ class Journal:
         random: Callable[[int], bytes] = os.urandom,
         fleet_url: str | None = None,
         warn: Callable[[str], None] = log.warning,
+        expected_tac: Callable[[Session], str] | None = None,
     ) -> None:
         self.ledger = ledger
-        self.items = OpenItems(ledger, clock.wall_ms, fleet_url)
+        self.items = OpenItems(ledger, clock.wall_ms, fleet_url, warn, expected_tac)
         self.now_ms = clock.wall_ms
         self._tariff = tariff
         self._random = random
@@ -90,10 +91,10 @@ class Journal:
         session = self.ledger.session(movement.session) if movement.session else None
         return bool(session and session.debited)
 
-    def require_not_blocked(self, *names: str) -> None:
+    def require_not_blocked(self, card: str, *other_names: str) -> None:
         """The numbers are read from the card, since this ledger may never have seen it."""
         now_ms = self.now_ms()
-        for name in names:
+        for name in (card, *other_names):
             if "blocked" in standing(self.ledger.listed(name), now_ms):
                 raise Declined(f"card {name} is blocked; take it off the blocked list first")
 

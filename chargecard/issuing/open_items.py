@@ -5,6 +5,7 @@ means to, this one gives way. In a fleet the intent goes to the centre first, an
 read there, so of two desks at least one sees the other.
 """
 
+import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,16 +18,23 @@ from billing.books.items import Item, Told
 from billing.books.reading import LeftOut, card_facts, card_items, card_number, naming, of_kinds
 from billing.errors import LedgerError
 from billing.fleet.link import connect
+from billing.fleet.pull import POSITION
 from billing.fleet.sync import sync
 from billing.ledger.database import Database, parse_url
 from billing.ledger.store import Ledger
 from billing.money import format_money, quoted
 from billing.movement import Action, Outcome
-from billing.session import ZERO
+from billing.session import ZERO, Session
 from chargecard.errors import Failure, UsageError
+
+log = logging.getLogger(__name__)
 
 _SESSION_ID = re.compile(r"S[0-9A-F]{16}")
 _MAY_READ = "SELECT has_table_privilege('entries', 'SELECT')"
+_WITHOUT_ITS_FLEET = (
+    "this ledger syncs with a fleet, where another desk may have done this already; add its [fleet]"
+    " to these settings"
+)
 _NOTHING = {
     Remedy.REFUND: "no refund due",
     Remedy.COLLECT: "nothing to collect",
@@ -41,7 +49,16 @@ class Declined(Failure):
 
 
 class OpenItems:
-    def __init__(self, ledger: Ledger, now_ms: Callable[[], int], fleet_url: str | None) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        now_ms: Callable[[], int],
+        fleet_url: str | None,
+        warn: Callable[[str], None] = log.warning,
+        expected_tac: Callable[[Session], str] | None = None,
+    ) -> None:
+        self._warn = warn  # it may raise, to call off what is asked
+        self._expected_tac = expected_tac
         self._ledger = ledger
         self._now_ms = now_ms
         self._fleet_url = fleet_url
@@ -76,9 +93,10 @@ class OpenItems:
         self, card: str, action: Remedy, amount: Decimal | None, record: str | None
     ) -> tuple[Share, ...]:
         """`amount`, or else all that is open, shared out over the oldest items first."""
-        items = [each for each in _about(self.of(card), record) if each.counted()]
+        every = self.of(card)
+        items = [each for each in _about(every, record) if each.counted()]
         if record and not items:
-            return (self._unheard_of(card, action, amount, record),)
+            return (self._unheard_of(card, action, amount, record, every),)
         # A card that is still locked pays by itself, and would then have paid twice.
         due = [each for each in items if _room(each, action) and (record or not each.is_locked)]
         if not due:
@@ -89,6 +107,8 @@ class OpenItems:
             if part := min(left, _room(item, action)):
                 shares.append(Share(item.origin.fact.item, item.origin.fact.record, part))
                 left -= part
+                for told in item.unverified():
+                    self._check_tac(told.fact.record)
         if len(shares) > MAX_SHARES:
             first = format_money(sum((share.amount for share in shares[:MAX_SHARES]), ZERO))
             raise UsageError(
@@ -103,7 +123,7 @@ class OpenItems:
         """The top-up that `record` names, or else the card's last, and how it was paid for."""
         loads = (Event.ISSUE, Event.TOP_UP)
         items = _about(self.of(card), record)
-        items = [each for each in items if each.origin.fact.event in loads and each.postings][-1:]
+        items = [each for each in items if each.origin.fact.event in loads][-1:]
         if not (items and (room := _room(items[0], Action.REVERSAL))):
             raise _nothing(card, Action.REVERSAL, record, items)
         fact = items[0].origin.fact
@@ -120,6 +140,11 @@ class OpenItems:
         self, card: str, key: str, action: Action | Remedy, shares: Sequence[Share]
     ) -> None:
         """Raises unless the stored intent `key` is alone in acting on its items."""
+        if self._fleet_url is None and self._ledger.recall(POSITION):
+            # The rest is only warned of, or a pile that has left its fleet could clear no debt.
+            if action == Remedy.REFUND:
+                raise Declined(_WITHOUT_ITS_FLEET)
+            self._warn(_WITHOUT_ITS_FLEET)
         items = {each.origin.fact.item: each for each in self.of(card)}
         for share in shares:
             item = items.get(share.item)
@@ -145,7 +170,22 @@ class OpenItems:
         with suppress(LedgerError):
             self._sync()
 
-    def _unheard_of(self, card: str, action: Remedy, amount: Decimal | None, record: str) -> Share:
+    def _check_tac(self, record: str) -> None:
+        """A forged card that leaves before the SAM's check would otherwise earn a real refund."""
+        with self.books() as ledger:
+            session = ledger.session(record)
+        if not (session and session.tac and self._expected_tac):
+            unchecked = "add --keys" if session and session.tac else "ask the issuer"
+            self._warn(f"no SAM has checked the prepayment of {record}; to be sure, {unchecked}")
+        elif self._expected_tac(session) != session.tac:
+            raise Declined(
+                f"the TAC of {record} is wrong, so a forged card may have paid nothing; check the"
+                " tac key, and then decide it with card resolve"
+            )
+
+    def _unheard_of(
+        self, card: str, action: Remedy, amount: Decimal | None, record: str, known: list[Item]
+    ) -> Share:
         """A desk with no fleet has only the pile's receipt to go by."""
         blind = not (self._fleet_url or self._ledger.session(record))
         if not (blind and action in (Remedy.REFUND, Remedy.COLLECT)):
@@ -155,10 +195,20 @@ class OpenItems:
                 f"this ledger has no session {quoted(record)}; for another pile's, copy the whole"
                 " id from its receipt, and give --amount"
             )
+        # A mistyped id would pay now, and leave the true session to be paid again.
+        if other := next((each for each in known if _room(each, action)), None):
+            raise UsageError(
+                f"this ledger has no session {record}, but {other.origin.fact.record} is open for"
+                f" card {card}; check the id, or deal with that one first"
+            )
         with self._ledger.database.read() as connection:
             done = (naming("item", record), naming("state", Outcome.DONE))
             if connection.execute(of_kinds("movement", "adjustment").where(*done)).first():
                 raise Declined(f"session {record} has been dealt with, for another card")
+        self._warn(
+            f"this ledger has no session {record}, so only its receipt shows that"
+            f" {format_money(amount)} yuan is open"
+        )
         return Share(record, record, amount)
 
     def _sync(self) -> None:
@@ -175,7 +225,7 @@ def _about(items: list[Item], record: str | None) -> list[Item]:
 
 
 def _in_doubt(item: Item) -> list[Told]:
-    return item.disputes() + item.pending()
+    return item.disputes() + item.pending() + item.unverified()
 
 
 def _room(item: Item, action: Action | Remedy) -> Decimal:
@@ -198,6 +248,8 @@ def _nothing(card: str, action: Action | Remedy, record: str | None, items: list
     for item in items:
         if disputes := item.disputes():
             why = f"{disputes[0].fact.record} is disputed, and card resolve must decide it first"
+        elif action is Action.REVERSAL and not item.counted():
+            why = f"{item.origin.fact.record} never reached it; name any other by its id"
         elif item.is_locked and _room(item, action):
             why = (
                 f"the card still pays for {item.origin.fact.record} when it is tapped or unlocked;"

@@ -18,11 +18,11 @@ from openpyxl import load_workbook
 from billing import sheets
 from billing.columns import COLUMNS
 from chargecard.cards.crypto import SUITES
-from chargecard.sim.builtin import TEST_KEYS
+from chargecard.sim.builtin import TEST_KEYS, make_card
 from tests.billing.samples import refusal, write_settings
-from tests.books.support import billed, paid, write
-from tests.books.test_postings import prepaid_twice
-from tests.issuing.support import contents
+from tests.books.support import billed, figures, paid, write
+from tests.books.test_postings import prepaid_twice, torn_prepayment
+from tests.issuing.support import KEY_FILE, contents
 from tests.service.support import number
 
 RELEASED = Path(__file__).parents[1] / "ledger/fixtures/v0.1"
@@ -223,3 +223,71 @@ def test_a_desks_receipt_is_printed_again(released):
 )
 def test_a_wrong_argument_is_named(released, arguments, words):
     assert words in refusal(released(*arguments))
+
+
+@pytest.fixture
+def at_desk(cli, run, tmp_path):
+    """`chargecard card ARGUMENTS` on the same ledger, with the test keys in keys.toml."""
+    (tmp_path / "keys.toml").write_text(KEY_FILE)
+    (tmp_path / "keys.toml").chmod(0o600)
+    return lambda *arguments: cli("card", *arguments, "--config", write_settings(tmp_path))
+
+
+def test_a_forged_card_that_slips_the_sams_check_earns_no_refund(pile, at_desk, run):
+    session = torn_prepayment(pile, make_card("purse-forged", grey_lock=False))
+    refund = ("refund", session.card, "--by", "cash", "--keys", "keys.toml")
+    done = at_desk(*refund)
+    assert (done.status, f"the TAC of {session.id} is wrong" in done.err) == (1, True)
+    verdict = ("resolve", session.card, session.id, "--moved", "no", "--reason", "Forged")
+    assert (at_desk(*verdict).status, at_desk(*verdict).status) == (0, 1)
+    assert figures(pile.ledger) == {}
+    assert "no refund due" in at_desk(*refund).err
+    rows = map(json.loads, run("settlement", "--json").out.splitlines())
+    assert [row["amount"] for row in rows] == ["50.00", "-50.00"]
+
+
+@pytest.mark.parametrize(("keys", "warned"), [((), True), (("--keys", "keys.toml"), False)])
+def test_a_true_prepayment_that_no_sam_has_checked_is_refunded(pile, at_desk, keys, warned):
+    session = torn_prepayment(pile, make_card("purse-prepay"))
+    done = at_desk("refund", session.card, "--by", "cash", *keys)
+    assert (done.status, "no SAM has checked" in done.err) == (0, warned)
+    assert figures(pile.ledger)["refunds_paid"] == "50.00"
+
+
+def test_a_slip_in_a_refunds_id_or_amount_pays_nothing(pile, at_desk):
+    session = pile.drive_off(make_card("purse-prepay"), 20)
+    refund = ("refund", session.card, "--by", "cash", "--amount")
+    mistyped = at_desk(*refund, "30", "--session", "S" + "0" * 16)
+    assert f"{session.id} is open" in refusal(mistyped)
+    assert "steps of 0.01" in refusal(at_desk(*refund, "10.001"))
+    assert figures(pile.ledger)["refunds_due"] == "30.00"
+
+
+def test_a_statement_shows_an_unlock_for_nothing(pile, run):
+    card = make_card("purse-locked")
+    pile.desk.run(card, "unlock", "0")
+    (line,) = json.loads(run("statement", number(card), "--json").out)["lines"]
+    assert (line["event"], line["amount"], line["balance"]) == ("unlock", "0.00", "200.00")
+
+
+@pytest.mark.parametrize("name", ["keys.toml", "tls.key"])
+def test_a_report_never_replaces_a_secret(released, cli, tmp_path, name):
+    for each in ("keys.toml", "tls.key", "tls.crt"):
+        (tmp_path / each).write_text("secret")
+    config = Path(write_settings(tmp_path))
+    config.write_text(config.read_text() + '\n[api]\ntls_key = "tls.key"\ntls_cert = "tls.crt"\n')
+    assert "name another file" in refusal(cli("ledger", "books", "-o", name, "--config", config))
+    assert (tmp_path / name).read_text() == "secret"
+
+
+def test_another_piles_flag_stays_text(chains, run):
+    write(chains[0], "2026-03-03 12:00", paid(billed(chains[0], 1, "2026-03-03 12:00"), "=1+1"))
+    (row,) = csv.DictReader(io.StringIO(run("export").out))
+    assert row["flags"] == "'=1+1"
+
+
+def test_a_count_that_differs_names_its_first_day_and_what_is_pending(released):
+    close = ("close", "2026-01-05", "--counted", "185.50")
+    words = "from 2026-01-05 the books have 175.50 in cash without the pending MB2C8E0121C441AE6"
+    assert words in refusal(released(*close))
+    assert "Over: 10.00." in released(*close, "--reason", "A torn top-up").out

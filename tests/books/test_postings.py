@@ -276,3 +276,16 @@ def test_a_malformed_entry_is_left_out_and_an_unknown_field_is_not(chains, spoil
         transaction.append("session", good | {"debited": "7.30", "newer": 1}, at(NOON))
         transaction.append("session", good | {"id": "S2"} | spoilt, at(NOON))
     assert figures(a) == {"revenue": "7.30", "taken_from_cards": "7.30", "left_out": 1}
+
+
+def torn_prepayment(pile, card):
+    """The card leaves before it answers, and returns too late for the SAM to check it."""
+    pile.controller.plug(1, 0)
+    pile.faults.inject(Fault("pull_after", b"\x80\x54"))
+    pile.tap(card)
+    pile.controller.unplug(1)
+    pile.skip(120)
+    pile.tap(card)
+    session = pile.sessions()[0]
+    assert (session.flags, session.refund_due) == (("unconfirmed",), 50)
+    return session

@@ -172,6 +172,14 @@ def test_a_desk_that_cannot_see_the_fleets_books_pays_nothing(fleet, owed):
     assert fleet.query("SELECT has_table_privilege('pile_D1', 'entries', 'SELECT')") == [(False,)]
 
 
+def test_a_desk_on_a_fleets_pile_does_not_pay_from_that_ledger_alone(fleet, owed, allowed_desk):
+    pile, card = owed
+    allowed_desk("D1").run(card, "refund")
+    with pytest.raises(Failure, match="syncs with a fleet"):
+        Counter(pile).run(card, "refund")
+    assert contents(card)[0] == "230.00"
+
+
 def test_a_collection_at_a_desk_frees_the_cards_credit_at_its_pile(fleet, make_pile, allowed_desk):
     site, desk, card = make_pile("A"), allowed_desk("DESK"), make_card("m1-blank")
     (ledger,) = ledgers(site)

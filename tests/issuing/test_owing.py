@@ -263,11 +263,12 @@ def test_of_two_commands_at_once_one_pays(desk, monkeypatch, moment, first):
     assert figures(desk.ledger)["refunds_paid"] == "30.00"
 
 
-def test_a_desk_with_no_fleet_refunds_another_piles_session_once(desk):
+def test_a_desk_with_no_fleet_refunds_another_piles_session_once(desk, caplog):
     card, session = make_card("purse"), "S00000000000000AB"
     with pytest.raises(UsageError, match="give --amount"):
         desk.run(card, "refund", record=session)
     desk.run(card, "refund", "30", record=session)
+    assert "only its receipt shows that 30.00 yuan is open" in caplog.text
     for holder in (number(card), "0A00B001"):
         with pytest.raises(Failure, match=r"no refund due|has been dealt with"):
             adjust(desk, holder, "refund", "30", session)
@@ -283,6 +284,9 @@ def test_field_case_40_a_ceiling_stops_a_slip_and_a_script_is_never_asked(cli, l
         file.write('[desk]\nmax_top_up = "2000"\n')
     assert "above desk.max_top_up" in refusal(cli("card", "top-up", "100000", *KEYS, *PIN))
     assert "above desk.max_top_up" in refusal(cli("card", "issue", "--balance", "2000.01", *KEYS))
+    by_receipt = ("card", "refund", "--session", "S00000000000000AB", "--amount", "3000")
+    for how in ((*KEYS, *PIN), ("0A00B001", "--by", "cash", *KEYS)):
+        assert "above desk.max_top_up" in refusal(cli(*by_receipt, *how))
     assert contents(card)[0] == "5200.00"
 
 
@@ -322,3 +326,14 @@ def test_a_key_file_that_others_can_read_is_warned_of(cli, lay, tmp_path, mode, 
 )
 def test_wrong_usage_is_one_line(cli, arguments, words):
     assert words in refusal(cli("card", *arguments, *KEYS[:2]))
+
+
+def test_reversing_a_top_up_that_never_reached_the_card_spares_the_one_before(desk):
+    card = make_card("purse")
+    desk.run(card, "top_up", "50")
+    desk.faults.inject(Fault("pull_before", b"\x80\x52"))
+    with pytest.raises(Failure, match="may have been changed"):
+        desk.run(card, "top_up", "100000")
+    with pytest.raises(Failure, match="never reached it"):
+        desk.run(card, "reversal")
+    assert contents(card)[0] == "250.00"

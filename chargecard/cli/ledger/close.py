@@ -51,6 +51,6 @@ def close(
     else:
         print(f"The books were closed already, to the end of {closed['day']}; nothing was changed.")
     if "counted" in closed:
-        print(
-            "Cash by the books: {till}. Counted: {counted}. Short: {till_short}.".format(**closed)
-        )
+        short = closed["till_short"]
+        gap = f"Over: {short[1:]}" if short.startswith("-") else f"Short: {short}"
+        print(f"Cash by the books: {closed['till']}. Counted: {closed['counted']}. {gap}.")

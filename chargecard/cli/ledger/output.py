@@ -114,9 +114,12 @@ class Output:
         return self.path is None and self.format is Format.TABLE
 
     def spare_own_files(self, config: Path, settings: "Settings", ledger: "Ledger") -> None:
-        own = [config, settings.tariff.file, settings.api.token_file]
+        own = [config, *_files_named(settings)]
         if ledger.database.path:
             own += [Path(f"{ledger.database.path}{end}") for end in ("", "-wal", "-shm")]
+        # The settings do not name the issuer's key file, of which there may be no other copy.
+        if self.path and self.path.suffix.lower() == ".toml" and self.path.exists():
+            own.append(self.path)
         if self.path and self.path.resolve() in [path.resolve() for path in own]:
             raise UsageError(f"--output: the pile needs {self.path}; name another file")
 
@@ -170,6 +173,13 @@ class Output:
         if isinstance(sys.stdout, io.TextIOWrapper) and self.format is not Format.TABLE:
             sys.stdout.reconfigure(encoding="utf-8", newline="")
         yield sys.stdout
+
+
+def _files_named(settings: "Settings") -> Iterator[Path]:
+    """The tariff, and each token, password and certificate."""
+    for _, section in settings:
+        values = vars(section).values() if section else ()
+        yield from (value for value in values if isinstance(value, Path))
 
 
 @dataclass(frozen=True)
