@@ -84,10 +84,10 @@ def test_no_balance_limit(monkeypatch):
 def test_a_free_session_after_a_restart(monkeypatch):
     advance = Meters.advance
 
-    def counting_afresh(meters, session, connector, meter_dwh):
+    def counting_afresh(meters, session, connector, meter_dwh, **more):
         if connector.stay is Stay.RESUMED:
             return metering.Usage.begin(meter_dwh, session.usage.at_ms)
-        return advance(meters, session, connector, meter_dwh)
+        return advance(meters, session, connector, meter_dwh, **more)
 
     monkeypatch.setattr(Meters, "advance", counting_afresh)
     assert caught("unbilled, with no cause")
