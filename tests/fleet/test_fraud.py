@@ -11,7 +11,9 @@ from billing.errors import LedgerError
 from billing.fleet import link
 from chargecard.cards.mifare import SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
+from chargecard.cli.card_desk import open_journal
 from chargecard.errors import Failure, UsageError
+from chargecard.settings import load_settings
 from chargecard.sim.builtin import TEST_KEYS, DirectBlocks, make_card
 from tests.fleet.piles import leave_locked, sync_all
 from tests.fleet.support import chain, printed
@@ -241,3 +243,15 @@ def test_list_changes_are_in_the_chain_of_the_pile_or_the_centre(fleet, cli):
             | {"file": "cards.csv", "sha256": digest},
         ]
     assert (fleet.alarms(), findings(fleet, cli)) == ([], [[], []])
+
+
+def test_the_unlock_command_warns_of_a_running_lock_and_a_script_goes_on(
+    fleet, make_pile, desk, capsys
+):
+    pile, card = make_pile("A"), make_card("purse")
+    pile.start(card)
+    sync_all(pile)
+    fleet.sync(desk.ledger)
+    with open_journal(load_settings(fleet.config_of("DESK"))) as desk.journal:
+        desk.run(card, "unlock", "0")
+    assert "warning: card" in capsys.readouterr().err and not card.locked
