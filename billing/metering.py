@@ -3,35 +3,28 @@
 A reading is explained in the first of these ways that fits:
 
 1. It continues the track being billed, or one that a reset or jump interrupted, within the power
-   limit. Of several, the one that bills least is taken.
+   limit (see `billing.allowance`). Of several, the one that bills least is taken.
 2. It lies among values already passed, so it is stale. If it lies within the last rise, that rise
    may have been a spike instead, and is taken back until the meter gets there again.
 3. It is a new base: the meter fell or jumped, and the gap is not billed.
 
 A jump is billed after all if the next readings bear it out and a delay in delivery explains it.
-
-The power limit is a running allowance. What a reading leaves unused is kept for the next only as
-far as a late meter could be hiding it, which is a quarter of an hour's energy at most.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
 from enum import StrEnum
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
+from billing.allowance import LAG_MS, LATE_MS, STEP_DWH, Jump, Reading
+from billing.allowance import MeterRules as MeterRules
 from billing.fees import Fees, TimeUsed
 from billing.money import wh_number
 from billing.tariff import Tariff
 from billing.timeline import TRUSTED_MS, Timeline
 from billing.tracks import Cause, Track
 
-_OVER_RATING_PERCENT = 110  # what a pile gives on high mains
-_STEP_DWH = 11_000  # the coarsest meter moves by 1 kWh; the rest is for rounding
-_LAG_MS = 15 * 60_000  # how far a meter's readings may be behind
-_REFRESH_MS = 5 * 60_000  # how seldom a meter may be refreshed
-_LATE_MS = 60_000  # how late a burst may be with no silence to show for it
 _YOUNG_RISES = 3  # a new base with no more rises than this may still be a glitch
 _KEPT_TRACKS = 3
 
@@ -45,33 +38,6 @@ class Flag(StrEnum):
     READINGS_LATE = "readings_late"
 
 
-@dataclass(frozen=True)
-class MeterRules:
-    max_power_kw: int | Decimal
-    wrap_dwh: int | None = None  # the value at which the meter shows 0 again
-
-    def most_dwh(self, elapsed_ms: int) -> int:
-        """What the pile can deliver in this time, at a tenth over its rating."""
-        numerator, denominator = self.max_power_kw.as_integer_ratio()
-        return -(-numerator * _OVER_RATING_PERCENT * elapsed_ms // (36_000 * denominator))
-
-    def distance_dwh(self, from_dwh: int, to_dwh: int) -> int | None:
-        """How far the meter turns from one value to another; None if it cannot."""
-        if to_dwh >= from_dwh:
-            return to_dwh - from_dwh
-        if self.wrap_dwh and from_dwh <= self.wrap_dwh:
-            return self.wrap_dwh - from_dwh + to_dwh
-        return None
-
-
-class _Jump(NamedTuple):
-    """A rise that came too fast, and the most that late delivery could explain at that time."""
-
-    rise_dwh: int
-    room_dwh: int
-    duration_ms: int
-
-
 @dataclass(frozen=True, slots=True)
 class Usage:
     start_dwh: int
@@ -80,7 +46,7 @@ class Usage:
     track: Track
     before: Track | None = None  # `track` before its last rise
     others: tuple[Track, ...] = ()  # interrupted tracks, latest first
-    jump: _Jump | None = None  # from others[0] to the base of `track`
+    jump: Jump | None = None  # from others[0] to the base of `track`
     flags: tuple[str, ...] = ()
     time_used: TimeUsed = field(default_factory=TimeUsed)  # only under a fee for time
 
@@ -149,7 +115,7 @@ class Usage:
         """
         now, band = self.timeline.advance(at_ms, max(elapsed_ms, 0), tariff, trusted)
         rates = tariff.rates_at(now.began_ms)
-        reading = _Reading(meter_dwh, now, band or rates.in_use[0].name, rules)
+        reading = Reading(meter_dwh, now, band or rates.in_use[0].name, rules)
         usage = (
             self._as_burst(reading)
             or self._as_rise(reading)
@@ -159,25 +125,23 @@ class Usage:
         if rates.fees.count_time:
             usage = replace(usage, time_used=self._time_used(usage, reading, unpaid_ms, rates.fees))
         if meter_dwh == self.last_dwh == usage.meter_dwh:  # so no backlog is on its way
-            now = replace(now, longest_gap_ms=min(now.longest_gap_ms, _LAG_MS - _LATE_MS))
+            now = replace(now, longest_gap_ms=min(now.longest_gap_ms, LAG_MS - LATE_MS))
         usage = replace(usage, last_dwh=meter_dwh, timeline=now)
         return usage if band else usage._flag(Flag.CLOCK_UNTRUSTED)
 
-    def _time_used(
-        self, after: "Usage", reading: "_Reading", unpaid_ms: int, fees: Fees
-    ) -> TimeUsed:
+    def _time_used(self, after: "Usage", reading: Reading, unpaid_ms: int, fees: Fees) -> TimeUsed:
         """The time up to a reading that is not believed counts as neither flowing nor idle."""
         elapsed_ms = reading.now.duration_ms - self.duration_ms
         paid_ms = max(elapsed_ms - unpaid_ms, 0)
         rise_dwh = after.energy_dwh - self.energy_dwh
         if rise_dwh > 0:
             lags = rise_dwh > reading.rules.most_dwh(elapsed_ms)
-            return self.time_used.flowed(paid_ms, _LAG_MS if lags else 0, fees.idle)
+            return self.time_used.flowed(paid_ms, LAG_MS if lags else 0, fees.idle)
         if reading.meter_dwh == self.last_dwh == after.meter_dwh:
             return self.time_used.stood(paid_ms, fees.idle)
         return self.time_used
 
-    def _as_burst(self, reading: "_Reading") -> "Usage | None":
+    def _as_burst(self, reading: Reading) -> "Usage | None":
         if self.jump is None:
             return None
         origin, rules = self.others[0], reading.rules
@@ -188,13 +152,13 @@ class Usage:
         if rise_dwh > self.jump.room_dwh + rules.most_dwh(waited_ms):
             return None
         # The rest of the burst may use the rest of the room.
-        lead_dwh = self.jump.room_dwh - _STEP_DWH
+        lead_dwh = self.jump.room_dwh - STEP_DWH
         origin = replace(origin, since_ms=self.jump.duration_ms, lead_dwh=lead_dwh)
         track = reading.follow(origin, rise_dwh)
         usage = replace(self, track=track, before=origin, others=self.others[1:], jump=None)
         return usage._flag(Flag.READINGS_LATE)
 
-    def _as_rise(self, reading: "_Reading") -> "Usage | None":
+    def _as_rise(self, reading: Reading) -> "Usage | None":
         origin, rise_dwh = self.track, reading.rise_from(self.track)
         for other in self._rivals(reading, rise_dwh):
             other_dwh = reading.rise_from(other)
@@ -224,9 +188,9 @@ class Usage:
         if not rise_dwh or self.before is None:
             return not rise_dwh
         young = self.track.rises - self.before.rises < _YOUNG_RISES
-        return young and self.energy_dwh - self.before.energy_dwh > max(10 * rise_dwh, _STEP_DWH)
+        return young and self.energy_dwh - self.before.energy_dwh > max(10 * rise_dwh, STEP_DWH)
 
-    def _rivals(self, reading: "_Reading", rise_dwh: int | None) -> tuple[Track, ...]:
+    def _rivals(self, reading: Reading, rise_dwh: int | None) -> tuple[Track, ...]:
         """The interrupted tracks that may explain this reading instead."""
         if not self.others:
             return ()
@@ -245,7 +209,7 @@ class Usage:
             return ()
         return self.others
 
-    def _as_stale(self, reading: "_Reading", final: bool) -> "Usage | None":
+    def _as_stale(self, reading: Reading, final: bool) -> "Usage | None":
         fall_dwh = reading.fall_from(self.track)
         if fall_dwh is None:
             known = any(reading.fall_from(other) is not None for other in self.others)
@@ -270,7 +234,7 @@ class Usage:
         )
         return replace(usage, track=track.unbilled(Cause.FELL, fall_dwh))
 
-    def _as_new_base(self, reading: "_Reading") -> "Usage":
+    def _as_new_base(self, reading: Reading) -> "Usage":
         if self.others and not self.track.rises:  # that base was a glitch, and is forgotten
             origin, *older = self.others
             # Were it to come again, the time since must not have made room for it.
@@ -331,73 +295,7 @@ class Usage:
             track,
             before,
             tuple(others),
-            _Jump(*stored["jump"]) if stored["jump"] else None,
+            Jump(*stored["jump"]) if stored["jump"] else None,
             tuple(stored["flags"]),
             TimeUsed(*stored.get("time_used", ())),
         )
-
-
-class _Reading(NamedTuple):
-    meter_dwh: int
-    now: Timeline
-    band: str
-    rules: MeterRules
-
-    def room_dwh(self, track: Track) -> int:
-        """How far the track can have got by now, leaving aside the meter's step."""
-        return track.lead_dwh + self.rules.most_dwh(self.now.duration_ms - track.since_ms)
-
-    def stand_still(self, track: Track) -> Track:
-        """The track with no more room than a lagging meter needs."""
-        return self._keep_room(track, self.rules.most_dwh(_LAG_MS))
-
-    def follow(self, track: Track, rise_dwh: int) -> Track:
-        """The track with this rise billed, and with room for what the reading may be hiding."""
-        risen = track.rise(self.meter_dwh, rise_dwh, self.now, self.band)
-        if not rise_dwh:
-            return self.stand_still(risen)
-        # A meter that moves shows the car's pace, which may be far below the pile's rating.
-        waited_ms = self.now.duration_ms - track.since_ms
-        at_pace_dwh = max(
-            rise_dwh * _LAG_MS // max(waited_ms, 1),
-            risen.energy_dwh * _LAG_MS // max(self.now.duration_ms, 1),
-            # A value that was refreshed just after the last reading says little of the pace.
-            self.rules.most_dwh(min(waited_ms, _REFRESH_MS)),
-        )
-        # Room from a standstill or a burst wears off in the time that it took to gain.
-        left_dwh = track.lead_dwh - max(rise_dwh, self.rules.most_dwh(waited_ms))
-        hidden_dwh = max(min(at_pace_dwh, self.rules.most_dwh(_LAG_MS)), left_dwh)
-        return self._keep_room(risen, hidden_dwh, rise_dwh)
-
-    def _keep_room(self, track: Track, most_dwh: int, used_dwh: int = 0) -> Track:
-        lead_dwh = min(self.room_dwh(track) - used_dwh, most_dwh)
-        return replace(track, since_ms=self.now.duration_ms, lead_dwh=lead_dwh)
-
-    def rise_from(self, track: Track) -> int | None:
-        """The rise, if the track can have got here within the power limit."""
-        rise_dwh = self.rules.distance_dwh(track.meter_dwh, self.meter_dwh)
-        if rise_dwh is None or rise_dwh > self.room_dwh(track) + _STEP_DWH:
-            return None
-        # On a meter that wraps every value is both ahead and behind: take the nearer.
-        fall_dwh = max(track.meter_dwh - self.meter_dwh, 0) or self.fall_from(track)
-        return None if fall_dwh and fall_dwh < rise_dwh else rise_dwh
-
-    def fall_from(self, track: Track) -> int | None:
-        """How far back this value is, if the track has passed through it."""
-        fall_dwh = self.rules.distance_dwh(self.meter_dwh, track.meter_dwh)
-        return fall_dwh if fall_dwh is not None and fall_dwh <= track.counted_dwh else None
-
-    def jump_from(self, track: Track, silence_ms: int) -> _Jump | None:
-        """The rise as a possible burst of late readings; None if no delay could explain it."""
-        rise_dwh = self.rules.distance_dwh(track.meter_dwh, self.meter_dwh)
-        # A backlog is no older than the longest silence before it, nor than the session.
-        backlog_ms = silence_ms + _LATE_MS + self.now.duration_ms - track.since_ms
-        room_dwh = _STEP_DWH + min(
-            max(self.rules.most_dwh(backlog_ms), self.room_dwh(track)),
-            self.rules.most_dwh(self.now.duration_ms) - track.energy_dwh,
-        )
-        if rise_dwh is None or rise_dwh > room_dwh + self.rules.most_dwh(_LATE_MS):
-            return None
-        if 0 < track.meter_dwh - self.meter_dwh < rise_dwh:  # a fall, not most of a turn
-            return None
-        return _Jump(rise_dwh, room_dwh, self.now.duration_ms)

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import pytest
 
-from billing import metering, pricing
+from billing import allowance, metering, pricing
 from billing.bands import Rates
 from billing.books.accounts import Account
 from billing.books.items import Item
@@ -94,7 +94,7 @@ def test_a_free_session_after_a_restart(monkeypatch):
 
 
 def test_a_pause_that_makes_room_for_a_jump(monkeypatch):
-    monkeypatch.setattr(metering._Reading, "stand_still", lambda reading, track: track)
+    monkeypatch.setattr(allowance.Reading, "stand_still", lambda reading, track: track)
     monkeypatch.setitem(stories._SHARES, Habit.WAITS_HOURS, 1)
     assert caught("dWh billed of")
 
