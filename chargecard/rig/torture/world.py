@@ -26,7 +26,7 @@ from chargecard.settings import Settings, parse_settings
 from chargecard.sim.bay import Operation
 from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import TEST_PIN, make_sam
-from chargecard.sim.faults import Fault, FaultKind
+from chargecard.sim.faults import Fault
 from dcp_protocol.trace import TraceEvent
 
 KEPT_FRAMES = 40
@@ -153,11 +153,11 @@ class World:
             self.talk()
         self.forecourt.begin(Turn(driver, outlet, self.witness.tap(cards, purpose), select))
         self.bay.present(*cards)
-        fired, quiet = self.bench.faults.fired, 0
-        slipped = fired[FaultKind.MISSED_POLL] + _MISSES_OF_A_SLIPPED_CARD
+        quiet = 0
+        slipped = self.bay.mishaps + _MISSES_OF_A_SLIPPED_CARD
         for _ in range(_PATIENCE_STEPS):
             # A selection does not outlive the service, so that driver begins again.
-            if fired[FaultKind.MISSED_POLL] >= slipped or (select and self._pile is not pile):
+            if self.bay.mishaps >= slipped or (select and self._pile is not pile):
                 break
             quiet += not self.step()
             if quiet >= len(cards) ** 2 or self.bay.card is None:
