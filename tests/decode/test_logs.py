@@ -120,6 +120,8 @@ def test_first_bytes_that_count_upwards_are_not_row_numbers():
         "卡号：86000000000000000001",
         "余额 15",
         "UID: A1 B2 C3 D4",
+        "UID: A1 B2 C3 D4 ATQA: 04 00 SAK: 08",
+        "slot 01 02 03 state 1000",
         "10 cards read",
         "12 errors in 300 frames, 4%",
         "retry 1/3 after 200 ms",
@@ -134,6 +136,38 @@ def test_first_bytes_that_count_upwards_are_not_row_numbers():
 def test_field_case_56_other_lines_are_skipped_and_counted(other, marks):
     frames, skipped = read(f"{marks[0]}{QUERY}\n{other}\n\n{marks[1]}{NO_CARD}", "dcp")
     assert (frames, skipped) == ([("command", QUERY), ("response", NO_CARD)], [2])
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        "发现卡片",
+        "收费 2.00 元",
+        "发卡方 8600000000000001",
+        "bill sent",
+        "receive timeout",
+        "-> card inserted",
+    ],
+)
+@pytest.mark.parametrize(
+    ("protocol", "pair"),
+    [("dcp", [("command", QUERY), ("response", NO_CARD)]), ("apdu", BALANCE)],
+)
+def test_a_word_in_a_sentence_does_not_turn_the_frames_after_it_round(other, protocol, pair):
+    frames = "\n".join(data for _, data in pair)
+    assert read(f"{frames}\n{other}\n{frames}", protocol) == (pair * 2, [3])
+
+
+@pytest.mark.parametrize(
+    "heading", ["Rx", "[COM3] Rx (7 bytes)", "Received data", "收到数据", "Received from the pile:"]
+)
+def test_a_heading_marks_the_frames_below_it(heading):
+    assert read(f"{heading}\n{QUERY}", "dcp") == ([("response", QUERY)], [1])
+
+
+def test_a_sentence_ends_a_mark_that_it_contradicts():
+    frames, _ = read(f"Tx: {QUERY}\nReceived from the reader\n{NO_CARD}", "dcp")
+    assert frames == [("command", QUERY), ("response", NO_CARD)]
 
 
 @pytest.mark.parametrize(
@@ -162,6 +196,7 @@ def test_a_damaged_frame_under_a_label_is_still_shown():
         ("ttyS1: 02 00 2 31 11", "line 1: item 4 has an odd"),
         ("Tx: 0200023111200", "line 1: item 1 has an odd"),
         (f"{QUERY} then {NO_CARD}", "line 1: item 8 is not hex"),
+        (f"Tx: data {QUERY} then {NO_CARD}", "line 1: item 9 is not hex"),
         (f"02 00 02 then {NO_CARD}", "line 1: item 4 is not hex"),
     ],
 )

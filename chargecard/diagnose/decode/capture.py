@@ -127,7 +127,7 @@ def _without_other_hex(decoder: Decoder, lines: list[Line]) -> list[Line]:
     if all(line.label in others for line in lines if line.data):
         return lines  # with no frame anywhere, show what is wrong with these
     return [
-        replace(line, data=b"", hidden=frozenset()) if line.label in others else line
+        replace(line, data=b"", hidden=frozenset(), prose=True) if line.label in others else line
         for line in lines
     ]
 
@@ -176,12 +176,16 @@ class _Run:
 
 
 def _runs(lines: list[Line], direction: Direction | None, *, join: bool) -> Iterator[_Run]:
-    """A mark holds until the next. Unless `join`, a repeated mark starts a new run too."""
-    first = 0
+    """A mark holds until the next. Unless `join`, a repeated mark starts a new run too.
+
+    A mark in prose can end the one before it, but says nothing of the bytes that follow.
+    """
+    first, unmarked = 0, direction
     for at, line in enumerate(lines):
-        if line.direction and not (join and line.direction == direction):
+        mark = unmarked if line.prose and line.direction != direction else line.direction
+        if line.direction and not (join and mark == direction):
             yield _Run(lines[first:at], direction)
-            first, direction = at, line.direction
+            first, direction = at, mark
     yield _Run(lines[first:], direction)
 
 

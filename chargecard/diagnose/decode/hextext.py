@@ -37,6 +37,10 @@ _WORD_MARK = re.compile(
     r"(?<![a-z])(?:(txd?|send(?:ing)?|sent)|(?:rxd?|recv|received?|noise))(?![a-z])|(发送?)|接?收",
     re.I,
 )
+# What may stand beside a mark in a heading over bytes, as in "Sent command".
+_HEADING = re.compile(
+    r"\d*|data|frame|command|response|reply|apdu|到?(?:数据帧?|帧|命令|指令|报文|应答|响应)?", re.I
+)
 _ARROW = re.compile(r"\s*(?:([-=]*>+|→)|<+[-=]*|←)")
 _BRACKETS = re.compile(r"[\[(【]([^\[\]()【】]*)[\])】]")
 _TOKEN = re.compile(r"""[^\s,;:|=<>{}\[\]()'"“”‘’\-→←◇◆□、。\ufeff\u200b]+""")
@@ -56,6 +60,7 @@ class Line:
 
     `label` has the words round bytes that may be something else, such as a card's number.
     `spaced` says that they are written one by one. `more` counts further lines that hold them.
+    In `prose` the mark may be a mere word, as in "bill sent" or 发现卡片.
     """
 
     number: int
@@ -65,6 +70,7 @@ class Line:
     more: int = 0
     label: str = field(default="", repr=False)
     spaced: bool = True
+    prose: bool = False
 
     @classmethod
     def of(cls, number: int, direction: Direction | None, digits: str, more: int = 0) -> Self:
@@ -106,10 +112,15 @@ def read_lines(text: str, *, mixed: bool = False) -> Iterator[Line]:
         line = dump[1] or dump[2] if dump else _NOT_DATA.sub(" ", _COMMENT.sub("", line))
         for direction, part in _marked_parts(line):
             tokens = _TOKEN.findall(part)
-            items, label = _among_words(tokens, number) if mixed else (_digits(tokens, number), "")
-            if items or direction:
+            if not mixed:
+                items, label = _digits(tokens, number), ""
+            else:
+                items, label = _among_words(tokens, number, marked=bool(direction))
+            if items:
                 read = Line.of(number, direction, "".join(items))
                 yield replace(read, label=label, spaced=len(items) > 1) if label else read
+            elif direction:
+                yield Line(number, direction, b"", frozenset(), prose=not _is_heading(line))
 
 
 def without_row_numbers(lines: Sequence[str]) -> str | None:
@@ -140,6 +151,11 @@ def _marked_parts(line: str) -> Iterator[tuple[Direction | None, str]]:
         return
     for mark, end in zip(marks, [*(m.start() for m in marks[1:]), len(line)], strict=True):
         yield _direction(mark), _without_asides(line[mark.end() : end])
+
+
+def _is_heading(line: str) -> bool:
+    words = _TOKEN.findall(_WORD_MARK.sub(" ", _BRACKETS.sub(" ", line)))
+    return line.rstrip().endswith(":") or all(map(_HEADING.fullmatch, words))
 
 
 def _direction(mark: re.Match[str]) -> Direction:
@@ -175,7 +191,7 @@ def _digits(tokens: list[str], number: int) -> list[str]:
     return [digits[at] for at in found]
 
 
-def _among_words(tokens: list[str], number: int) -> tuple[list[str], str]:
+def _among_words(tokens: list[str], number: int, *, marked: bool) -> tuple[list[str], str]:
     """A line's bytes, and their label. A sentence has none, and a mistyped byte is an error."""
     digits = [_as_hex(token) for token in tokens]
     if all(digits):
@@ -204,7 +220,8 @@ def _among_words(tokens: list[str], number: int) -> tuple[list[str], str]:
         labelled = run[0] > 0 or (len(items) == 1 and tokens[-1].upper() != "OK")
         return items, " ".join(tokens[at] for at in sorted(words)) if labelled else ""
     meant_as_hex = not words and (items or any(map(_LONG_HEX.search, tokens)))
-    if len(items) < _FEW_BYTES and not meant_as_hex:
+    named_values = not marked and 0 in words and words.issuperset(wrong)  # UID A1 B2 C3 D4 SAK 0800
+    if named_values or (len(items) < _FEW_BYTES and not meant_as_hex):
         return [], ""
     raise _mistyped(tokens, min(wrong), number)
 
