@@ -52,6 +52,11 @@ def parse_dates(written: object) -> DateRange:
         raise InputError(f"{quoted(written)} has a year at one end only; give both, or neither")
     if not dates.recurs and dates.last < dates.first:
         raise InputError(f"{quoted(written)} ends before it begins; put the earlier day first")
+    if dates.last < dates.first and dates.last.month == dates.first.month:
+        raise InputError(
+            f"{quoted(written)} would cover nearly the whole year; put the earlier day first, or "
+            "give two ranges"
+        )
     return dates
 
 

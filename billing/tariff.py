@@ -86,13 +86,15 @@ class Tariff:
         return tuple(name for name, used in uses.items() if used)
 
     def special_dates(self, first: date, days: int) -> list[Special]:
+        """The runs that touch these days. Each is followed up to a year beyond them."""
         specials: list[Special] = []
-        for day in (first + timedelta(count) for count in range(days)):
+        for day in (first + timedelta(count) for count in range(-366, days + 366)):
             rates = self.rates_at(to_ms(datetime.combine(day, time(12), self.zone)))
             if (schedule := rates.schedule_on(day)) and schedule.dates:
                 runs_on = specials and specials[-1][1:] == (day - timedelta(1), schedule)
                 specials.append(Special(specials.pop().first if runs_on else day, day, schedule))
-        return specials
+        end = first + timedelta(days)
+        return [each for each in specials if each.last >= first and each.first < end]
 
     @cached_property
     def digest(self) -> str:

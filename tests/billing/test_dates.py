@@ -76,6 +76,7 @@ def test_a_make_up_working_day_goes_before_the_weekends():
         (special("0000-01-01"), "check the year"),
         (special("2027-10-01..10-07"), "a year at one end only"),
         (special("2027-10-07..2027-10-01"), "ends before it begins"),
+        (special("10-07..10-01"), "would cover nearly the whole year"),
         (special(), "dates must be a list"),
         (special() | {"dates": "2027-10-01"}, "dates must be a list"),
         (special(*["01-01"] * 201), "the limit is 200"),
@@ -111,10 +112,11 @@ def test_check_shows_each_day_as_a_strip_and_lists_the_coming_special_dates(cli)
     assert "2028-01-25 Tue  2028-02-01 Tue  00:00 低谷, 08:00 平段" in text
     report = json.loads(cli("tariff", "check", PROVINCIAL, "--from", "2027-10-03", "--json").out)
     assert [tuple(each.values()) for each in report["special_dates"][:3]] == [
-        ("2027-10-03", "2027-10-07"),
+        ("2027-10-01", "2027-10-07"),
         ("2027-12-15", "2028-01-24"),
         ("2028-01-25", "2028-02-01"),
     ]
+    assert report["special_dates"][-1] == {"from": "2028-10-01", "to": "2028-10-07"}  # not cut off
     assert "--from" in refusal(cli("tariff", "check", PROVINCIAL, "--from", "9999-12-30"))
 
 
