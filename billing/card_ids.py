@@ -17,6 +17,7 @@ _DECIMAL_DIGITS = 10
 _HEX = re.compile(r"[0-9A-F]+")
 _SEPARATORS = re.compile(r"[\s:-]+")
 _SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+E[+-]?|E[+-])[0-9]+")
+_DATE = re.compile(r"(19|20)\d\d-[01]\d-[0-3]\d( \d\d:\d\d:\d\d)?")
 # What keeps a number whole in a spreadsheet: ="0012" or a leading apostrophe.
 _TEXT_GUARD = re.compile(r"=\"(.*)\"|'(.*)")
 
@@ -44,6 +45,8 @@ def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
             f"card number {quoted(text)} is in scientific notation, so a spreadsheet has lost its "
             "digits; format the column as text and enter it again"
         )
+    if _DATE.fullmatch(card):
+        raise InputError(f"{quoted(text)} is a date, not a card number; check the column")
     groups = _SEPARATORS.split(card.removeprefix("0X"))
     card = "".join(groups)
     if not _HEX.fullmatch(card):

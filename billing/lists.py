@@ -118,15 +118,15 @@ def parse_row(
     card = parse_card_id(cells["card"], decimal)
     if name and len(cells) == 1:
         return ListRow(card, name.value)
-    notes = map(unguard, filter(None, map(cells.get, _NOTES)))
+    notes = [text for each in _NOTES if each in cells and (text := unguard(cells[each]))]
     listed = _list_name(cells.get("list", ""), name)
     return ListRow(
         card,
         listed,
         parse_group(cells.get("group", "")),
         _expiry_ms(cells.get("expires", ""), zone),
-        _text("; ".join(filter(None, notes)), "note", MAX_NOTE),
-        _credit(cells.get("credit", "")) if listed == ListName.ALLOWED else None,
+        _text("; ".join(notes), "note", MAX_NOTE) if notes else None,
+        _credit(cells.get("credit", "")) if listed == "allowed" else None,
     )
 
 

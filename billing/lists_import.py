@@ -12,6 +12,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -112,11 +113,14 @@ def _stage(
     scratch.executescript(
         f"PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF; CREATE TABLE file_rows (line, {COLUMNS})"
     )
+    too_long = InputError(f"{path} has more than {MAX_ROWS:,} rows; import it in parts")
     with open_table(path, LAYOUT, sheet) as table:
         if table.is_longer_than(MAX_ROWS):
-            raise InputError(f"{path} has more than {MAX_ROWS:,} rows; import it in parts")
-        values = ((line, *row) for line, row in table.rows(parse, progress))
+            raise too_long
+        values = ((line, *row) for line, row in islice(table.rows(parse, progress), MAX_ROWS + 1))
         rows = scratch.executemany("INSERT INTO file_rows VALUES (?,?,?,?,?,?,?)", values).rowcount
+    if rows > MAX_ROWS:
+        raise too_long
     if rows < 1:
         raise InputError(f"{path} holds no cards; give one card number on each row")
     scratch.execute(_SORT)

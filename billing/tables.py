@@ -6,9 +6,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO, TypeVar
@@ -25,6 +24,7 @@ Progress = Callable[[int, int], None]  # work done, and work in all
 
 _MAX_LINE = 1 << 16
 _HEADER_WITHIN_LINES = 50
+_ROW_START = re.compile(r"\n(?!# )[ \t,;|]*+[^\n]")
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,19 @@ class Table:
         return next(map(_fold, self._headings_of(name)), None)
 
     def is_longer_than(self, rows: int) -> bool:
-        """Far quicker than reading them. A file that is no sound table is left to `rows`."""
-        self._file.seek(0)
-        lines = islice(iter(partial(self._file.readline, _MAX_LINE), ""), self._header_line, None)
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-        with suppress(csv.Error):
-            return any(islice(filter(None, map(any, reader)), rows, None))
-        return False
+        """Far quicker than reading them. After a stray quote it may miss some."""
+        # Quotes and line ends are the same bytes in UTF-8 and GBK, so those need no decoding.
+        wide = self._file.encoding.startswith(("utf-16", "utf-32"))
+        count = in_quotes = 0
+        with self._path.open(encoding=self._file.encoding if wide else "latin-1") as file:
+            for _ in range(self._header_line):
+                file.readline()
+            while count <= rows and (text := file.read(1 << 16) + file.readline(_MAX_LINE)):
+                parts = (text.replace('""', "") if '"' in text else text).split('"')
+                outside = "x".join(parts[in_quotes::2])  # a quoted cell may hold line ends
+                count += len(_ROW_START.findall(outside if in_quotes else f"\n{outside}"))
+                in_quotes = (in_quotes + len(parts) - 1) % 2
+        return count > rows
 
     def rows(
         self, parse: Callable[[dict[str, str]], T], progress: Progress | None = None

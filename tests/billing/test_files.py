@@ -11,7 +11,8 @@ import pytest
 from openpyxl import Workbook
 
 from billing import lists_import, workbooks
-from billing.lists import Listing
+from billing.lists import LAYOUT, Listing
+from billing.tables import open_table
 from tests.billing.samples import TARIFF_TOML, at, refusal
 
 SHEET = "xl/worksheets/sheet1.xml"
@@ -179,6 +180,27 @@ def test_a_list_past_the_row_limit_is_refused_before_any_row_is_parsed(table, lo
     assert load(save(table, rows)).status == 0
     monkeypatch.setattr(lists_import, "parse_row", lambda *_, **__: pytest.fail("parsed"))
     assert "more than 2 rows" in refusal(load(save(table, [*rows, ["33333333"]])))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "gbk", "utf-16"])
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+def test_rows_are_counted_exactly_however_a_long_file_is_saved(tmp_path, encoding, quoting):
+    rows = [[f"{n:08X}", '挂失\n"补办"\n' * (n % 9)] for n in range(5000)]
+    with (path := tmp_path / "cards.csv").open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, quoting=quoting).writerows([["名单"], ["卡号", "备注"], *rows, ["", ""]])
+    with open_table(path, LAYOUT) as table:
+        assert [table.is_longer_than(limit) for limit in (4999, 5000)] == [True, False]
+
+
+def test_a_stray_quote_gets_no_list_past_the_row_limit(tmp_path, load, monkeypatch):
+    monkeypatch.setattr(lists_import, "MAX_ROWS", 2)
+    (path := tmp_path / "cards.csv").write_text('card,note\n11111111,5" tag\n22222222\n33333333\n')
+    assert "more than 2 rows" in refusal(load(path))
+
+
+@pytest.mark.parametrize("day", [date(2027, 1, 31), moment("2027-01-31 12:00")])
+def test_a_date_is_no_card_number_though_its_digits_are_hex(table, load, day):
+    assert "is a date" in refusal(load(save(table, [["card"], ["0A00B001"], [day]])))
 
 
 def test_openpyxl_is_loaded_only_for_a_workbook(tmp_path, lists):
