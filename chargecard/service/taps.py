@@ -132,7 +132,9 @@ class Tap:
 def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
     """Whatever a driver could mean as "finish" comes first, and so never starts a session."""
     if tap.session:
-        return Stop(tap.session) if tap.session.is_under_way else Resume(tap.session)
+        # A lock that is not yet proven is given up if the driver has now chosen another car.
+        astray = tap.session.on_connector and tap.selected not in (None, tap.session.connector)
+        return Stop(tap.session) if tap.session.is_under_way or astray else Resume(tap.session)
     if tap.past and tap.past.awaits_receipt(tap.now_s):
         return ShowReceipt(tap.past.session_id)
     if tap.standing.refusal:
@@ -245,6 +247,8 @@ def _for_other_car(
 ) -> Meaning:
     """A car that has yet to come, or else the only one that another card has charged. A guess."""
     strict = pile.pairing == "strict"
+    if held := next((each for each in places if each.stay is Stay.WAITING and each.session), None):
+        return Refuse(Refusal.CONNECTOR_BUSY, {"connector": held.number})  # it may be that car's
     if place := next((each for each in free if not each.stay.is_plugged), None):
         if refusal := _cannot_wait(tap, pile):
             return refusal

@@ -86,6 +86,7 @@ class Transactions:
                 if start := self._admission.start_of(session):
                     now.session_id, now.start = session.id, start
                     now.turn(Turn.BEGIN, card)
+                    self._admission.spend_selection(start.connector)
                 else:
                     self._close(now, card, session)
                 self._resume(now, card, session)

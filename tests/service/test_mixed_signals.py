@@ -2,7 +2,7 @@
 
 import pytest
 
-from chargecard.sim.builtin import make_card
+from chargecard.sim.builtin import make_card, make_sam
 
 
 @pytest.fixture(params=[1, -1], ids=["spare_first", "spare_last"])
@@ -73,3 +73,34 @@ def test_a_new_plug_is_a_new_car_though_the_meter_has_not_moved(make_site, card,
     site.plug(n=2, request_id="boot2-2")
     site.tap(spare)
     assert site.refusals() == ["choose_connector"]
+
+
+class TestAfterATornLock:
+    """The card left during its lock, which holds connector 1 for a while."""
+
+    @pytest.fixture(params=["pull_before", "pull_after"])
+    def site(self, make_site, card, request):
+        site = make_site(pile={"connectors": 2})
+        site.bay.insert_sam(2, make_sam(2))
+        site.plug()
+        site.fault(request.param, "E07C")
+        site.tap(card)
+        return site
+
+    def test_the_drivers_choice_of_another_car_stands(self, site, card):
+        site.plug(n=2)
+        site.post("connectors/2/select")
+        site.tap(card)
+        assert site.get("connectors/1")["continue"] is False
+        if not site.get("connectors/2")["continue"]:  # that tap released the lock
+            site.tap(card)
+        assert site.get("connectors/2")["continue"] is True
+
+    def test_the_selection_is_used_up_when_the_card_returns(self, site, card, spare):
+        site.post("connectors/1/select")
+        site.tap(card)
+        site.start(spare, n=2)
+
+    def test_another_card_does_not_wait_for_a_car_to_come(self, site, spare):
+        site.tap(spare)
+        assert (site.refusals(), site.plug(n=2)["continue"]) == (["connector_busy"], False)

@@ -82,6 +82,8 @@ def _check_taps(witness: Witness, histories: list[list[Body]]) -> Iterator[str]:
         lost = next((body for body in history if "unconfirmed" in _flags(body)), None)
         if lost and _tap_before(witness, lost) not in served:
             yield "unconfirmed"
+            if "sam_lost_lock" in _flags(history[-1]):
+                yield "unconfirmed_and_sam_lost_lock"
 
 
 def _first(history: list[Body], field: str) -> Body | None:
