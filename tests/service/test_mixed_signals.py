@@ -2,7 +2,9 @@
 
 import pytest
 
+from billing.ledger.verify import verify
 from chargecard.sim.builtin import make_card, make_sam
+from tests.books.support import figures
 
 
 @pytest.fixture(params=[1, -1], ids=["spare_first", "spare_last"])
@@ -104,3 +106,31 @@ class TestAfterATornLock:
     def test_another_card_does_not_wait_for_a_car_to_come(self, site, spare):
         site.tap(spare)
         assert (site.refusals(), site.plug(n=2)["continue"]) == (["connector_busy"], False)
+
+
+def test_an_extra_tap_does_not_restart_a_car_that_the_card_charged_earlier(make_site, card):
+    site = make_site(pile={"connectors": 2})
+    site.start(card)
+    site.tap(card)
+    site.stop(0)
+    site.tap(card)
+    site.post("connectors/2/select")
+    site.start(card, n=2)
+    site.stop(500, n=2, after_s=60)
+    site.tap(card)
+    site.unplug(n=2)
+    site.tap(card)
+    assert site.states() == ["settled", "settled"]
+
+
+@pytest.mark.parametrize(("fen", "wh"), [(20_000, 5001), (500, 5100)])
+def test_a_late_stop_that_adds_no_money_still_records_its_energy(site, fen, wh):
+    site.start(make_card("purse", balance=fen))
+    site.meter(5000)
+    site.restart()
+    site.run(61)
+    site.stop(wh, status=409)
+    (rest,) = site.of_type("receivable")
+    assert (rest["amount"], rest["energy_wh"]) == ("0.00", wh - 5000)
+    assert verify(site.pile.ledger.database).problems.first == []
+    assert figures(site.pile.ledger)["receivable"] == "5.00"

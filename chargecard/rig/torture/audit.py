@@ -185,8 +185,8 @@ def _check_funds(witness: Witness, last: Body, late: list[Body], owed: int) -> I
     funds = supply.funds if credit is None else credit - owed
     within = funds is None or cost <= funds + leeway(witness.prices, supply)
     require(within, f"session {name} got energy for {cost} fen, beyond its funds of {funds}")
-    if fen(last, "overrun"):
-        require(fen(last, "amount") == funds, f"session {name} is let off money that it has")
+    if (billed := sum(fen(body, "amount") for body in (last, *late))) < cost:
+        require(billed == funds, f"session {name} is let off money that it has")
         yield "overrun"
 
 

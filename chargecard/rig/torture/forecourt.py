@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from chargecard.rig.torture.facts import Purpose, Tap
 from chargecard.rig.torture.outlet import Outlet
 from chargecard.rig.torture.people import Driver
+from chargecard.rig.torture.witness import number_of
 
 
 @dataclass
@@ -87,6 +88,7 @@ class Forecourt:
         own = self.outlet_of(turn.driver)
         if own is None or own.car is None:
             return turn.tap.purpose is Purpose.START and len(self.outlets) > 1
-        if own.car.card:
-            return any(each.car and not each.session for each in self.outlets if each is not own)
-        return self.stranger_waits(turn.driver)
+        # A pile takes a car that the driver's card has just charged for the driver's own.
+        numbers = (None, *map(number_of, turn.driver.cards))
+        others = (each.car for each in self.outlets if each is not own and not each.session)
+        return any(car and (own.car.card or car.card in numbers) for car in others)
