@@ -68,14 +68,10 @@ class Connector:
         if move in (Move.NEXT_CAR, Move.UNPLUG):
             self.last_card = None
 
-    def is_repeat(self, request_id: str | None) -> bool:
-        """Whether this request was seen before. It is remembered if not."""
-        if request_id is None:
-            return False
-        if request_id in self.request_ids:
-            return True
-        self.request_ids = [*self.request_ids, request_id][-KEPT_REQUEST_IDS:]
-        return False
+    def remember(self, request_id: str | None) -> None:
+        """Only once the request has had its whole effect: a crash before that needs the repeat."""
+        if request_id is not None:
+            self.request_ids = [*self.request_ids, request_id][-KEPT_REQUEST_IDS:]
 
 
 class _Selection(NamedTuple):

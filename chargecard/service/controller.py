@@ -69,8 +69,10 @@ class Controller:
         request_id: str | None = None,
     ) -> ConnectorState:
         with self._request(number) as connector:
-            if not connector.is_repeat(request_id):
+            if request_id not in connector.request_ids:
                 self._plug(connector, meter_dwh, target, named=request_id is not None)
+                connector.remember(request_id)
+                self._connectors.save(connector)
             session = self._connectors.session_on(connector)
             if connector.stay.is_plugged and session and session.confirmed and not session.usage:
                 if connector.in_service:
@@ -148,7 +150,7 @@ class Controller:
         self, number: int, meter_dwh: int | None = None, request_id: str | None = None
     ) -> ConnectorState:
         with self._request(number) as connector:
-            if connector.is_repeat(request_id):
+            if request_id in connector.request_ids:
                 return self._state(connector)
             session = self._connectors.session_on(connector)
             if session and session.usage:
@@ -163,6 +165,7 @@ class Controller:
             connector.target = Target()
             self._recent.unplugged(number)
             self._connectors.deselect(only=number)
+            connector.remember(request_id)
             self._connectors.save(connector)
             return self._state(connector)
 
@@ -210,7 +213,6 @@ class Controller:
                 self._charging.start_wait(self._store.stage(session, connector=connector.number))
         connector.target = target or connector.target
         self._connectors.wait_for_card(connector)
-        self._connectors.save(connector)
 
     def _admit_car(self, connector: Connector, meter_dwh: int) -> None:
         if connector.stay is not Stay.WAITING:  # else only the reading is new: it keeps its turn

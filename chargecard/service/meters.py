@@ -93,6 +93,7 @@ class Meters:
             "meter_dwh": meter_dwh,
             "energy_dwh": rest.energy_dwh,
             "amount": format_money(max(whole["amount"] - session.amount, ZERO)),
+            "overrun": format_money(max(whole["overrun"] - session.overrun, ZERO)),
             "bill": rest.to_dict(),
             **PlatformEvidence.of(session).stored(),
         }

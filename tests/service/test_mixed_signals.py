@@ -95,6 +95,7 @@ class TestAfterATornLock:
         site.tap(card)
         assert site.get("connectors/1")["continue"] is False
         if not site.get("connectors/2")["continue"]:  # that tap released the lock
+            site.post("connectors/2/select")
             site.tap(card)
         assert site.get("connectors/2")["continue"] is True
 
@@ -134,3 +135,25 @@ def test_a_late_stop_that_adds_no_money_still_records_its_energy(site, fen, wh):
     assert (rest["amount"], rest["energy_wh"]) == ("0.00", wh - 5000)
     assert verify(site.pile.ledger.database).problems.first == []
     assert figures(site.pile.ledger)["receivable"] == "5.00"
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize(("request_", "status"), [("unplug", "Available"), ("plug", "Preparing")])
+def test_a_request_cut_short_after_it_ended_a_session_is_not_yet_a_repeat(
+    site, card, monkeypatch, request_, status
+):
+    def die(*_):
+        monkeypatch.setattr(site.pile.store, "flush", lambda: None)
+        site.pile.store.listeners.remove(die)
+        raise Killed
+
+    site.start(card)
+    site.skip(600)
+    site.pile.store.listeners.append(die)
+    with pytest.raises(Killed):
+        getattr(site.controller, request_)(1, 50_000, request_id="boot2-1")
+    site.restart()
+    assert getattr(site.controller, request_)(1, 50_000, request_id="boot2-1").status == status
