@@ -93,7 +93,7 @@ class Admission:
             car = place.car if place.stay.is_plugged else None
             return Start(place.number, car, place.awaits_any_car)
 
-    def refused(self, card: str | None) -> None:
+    def keep_selection_for(self, card: str | None) -> None:
         """Whoever chose a connector for this card may be gone when another card comes."""
         if self._settings.pairing == "strict":
             with self._store.lock:

@@ -32,6 +32,7 @@ MAX_TRIES = 5  # for one card in one presentation, each from a fresh activation
 WAIT_MS = 200  # a card that arrives ends the wait at once; a stop waits this long for the SAM
 SHORTEST_POLL_S = 0.05
 RESTING_POLL_S = 0.15  # a request from the controller ends this rest at once
+_AFTER_A_WAIT = (Refusal.PIN_TIMEOUT, Refusal.NO_ANSWER, Refusal.DECLINED)
 
 
 class Terminal:
@@ -120,6 +121,7 @@ class Terminal:
             self._transactions.serve(now, card)
         except AnswerAwaited:
             self._asked = (now, sighting, card)
+            self._admission.keep_selection_for(card.number)
             self._display.hold()  # stores the question
 
     def _has_business(self, now: Presentation, sighting: Sighting, *, changed: bool) -> bool:
@@ -210,7 +212,8 @@ class Terminal:
             return
         if not stalls:
             sighting.refused.add(sighting.serial)
-        self._admission.refused(sighting.number)
+        if reason not in _AFTER_A_WAIT:  # by then the selection may be the next driver's
+            self._admission.keep_selection_for(sighting.number)
         now.turn(Turn.STALL if stalls else Turn.REFUSE)
         if self._questions.about("pin", sighting.number):
             self._questions.drop()

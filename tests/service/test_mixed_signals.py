@@ -157,3 +157,18 @@ def test_a_request_cut_short_after_it_ended_a_session_is_not_yet_a_repeat(
         getattr(site.controller, request_)(1, 50_000, request_id="boot2-1")
     site.restart()
     assert getattr(site.controller, request_)(1, 50_000, request_id="boot2-1").status == status
+
+
+def test_a_pin_that_times_out_does_not_take_the_next_drivers_selection(make_site, spare):
+    site = make_site(
+        pile={"connectors": 2, "pairing": "strict"}, cards={"purse": {"needs_pin": True}}
+    )
+    site.plug(n=2)
+    site.bay.present(make_card("purse-pin"))
+    site.run(2)
+    site.post("connectors/1/select")
+    site.skip(60)
+    site.run(1)
+    site.lift()
+    site.tap(spare)
+    assert (site.refusals(), site.last()["connector"]) == (["pin_timeout"], 1)
