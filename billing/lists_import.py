@@ -23,7 +23,7 @@ from billing.errors import InputError, LedgerError
 from billing.ledger.store import Ledger
 from billing.lists import LAYOUT, ListName, ListRow, parse_row
 from billing.lists_store import COLUMNS, LOCAL, ON_CONFLICT, record_change, recorded
-from billing.tables import Progress, open_table
+from billing.tables import Progress, is_longer_than, open_table
 
 MAX_ROWS = 2_000_000
 MAX_RECORDED = 100  # the chain has only the digest of a longer file
@@ -114,9 +114,9 @@ def _stage(
         f"PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF; CREATE TABLE file_rows (line, {COLUMNS})"
     )
     too_long = InputError(f"{path} has more than {MAX_ROWS:,} rows; import it in parts")
+    if is_longer_than(path, LAYOUT, MAX_ROWS):
+        raise too_long
     with open_table(path, LAYOUT, sheet) as table:
-        if table.is_longer_than(MAX_ROWS):
-            raise too_long
         values = ((line, *row) for line, row in islice(table.rows(parse, progress), MAX_ROWS + 1))
         rows = scratch.executemany("INSERT INTO file_rows VALUES (?,?,?,?,?,?,?)", values).rowcount
     if rows > MAX_ROWS:

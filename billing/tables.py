@@ -44,15 +44,15 @@ class Table:
 
     def __init__(self, path: Path, file: TextIO, layout: Layout) -> None:
         self._path, self._file, self._layout = path, file, layout
-        self._header_line, self.delimiter, header = self._find_header()
+        self.header_line, self.delimiter, header = self._find_header()
         self._header = [cell.strip() for cell in header]
         self._names = self._match(header) if header else list(layout.required)
         for name in layout.headings:
             if name in layout.required and name not in self._names:
-                raise self._error(self._header_line, f"no column is {name}; use {layout.example}")
+                raise self._error(self.header_line, f"no column is {name}; use {layout.example}")
             if self._names.count(name) > 1:
                 both = " and ".join(quoted(cell) for cell in self._headings_of(name)[:2])
-                raise self._error(self._header_line, f"{both} both mean {name}; keep one")
+                raise self._error(self.header_line, f"{both} both mean {name}; keep one")
 
     @property
     def ignored(self) -> list[str]:
@@ -62,21 +62,6 @@ class Table:
     def heading(self, name: str) -> str | None:
         """A column's heading, folded as `Layout.headings` sees it."""
         return next(map(_fold, self._headings_of(name)), None)
-
-    def is_longer_than(self, rows: int) -> bool:
-        """Far quicker than reading them. After a stray quote it may miss some."""
-        # Quotes and line ends are the same bytes in UTF-8 and GBK, so those need no decoding.
-        wide = self._file.encoding.startswith(("utf-16", "utf-32"))
-        count = in_quotes = 0
-        with self._path.open(encoding=self._file.encoding if wide else "latin-1") as file:
-            for _ in range(self._header_line):
-                file.readline()
-            while count <= rows and (text := file.read(1 << 16) + file.readline(_MAX_LINE)):
-                parts = (text.replace('""', "") if '"' in text else text).split('"')
-                outside = "x".join(parts[in_quotes::2])  # a quoted cell may hold line ends
-                count += len(_ROW_START.findall(outside if in_quotes else f"\n{outside}"))
-                in_quotes = (in_quotes + len(parts) - 1) % 2
-        return count > rows
 
     def rows(
         self, parse: Callable[[dict[str, str]], T], progress: Progress | None = None
@@ -115,13 +100,13 @@ class Table:
         raise InputError(f"no header names its {len(cells)} columns; add one")
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
-        lines = islice(self._lines(), self._header_line, None)
+        lines = islice(self._lines(), self.header_line, None)
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-        line = self._header_line + 1
+        line = self.header_line + 1
         try:
             for record in reader:
                 cells = [cell.strip() for cell in record]
-                end = self._header_line + reader.line_num
+                end = self.header_line + reader.line_num
                 if end > line and self._swallows_rows(record):
                     raise csv.Error
                 if self._holds_data(cells):
@@ -183,9 +168,6 @@ class _Sheet(Table):
         self._book, self._name = book, name
         super().__init__(path, io.StringIO(_head(book, name)), layout)
 
-    def is_longer_than(self, rows: int) -> bool:
-        return rows < self._book.height(self._name) and any(islice(self._records(), rows, None))
-
     def _position(self, line: int) -> tuple[int, int]:
         return line, max(line, self._book.height(self._name), 1)
 
@@ -194,7 +176,7 @@ class _Sheet(Table):
 
         wanted = [column for column, name in enumerate(self._names) if name]
         for line, cells in enumerate(self._book.rows(self._name), 1):
-            if line <= self._header_line or not self._holds_data(cells):
+            if line <= self.header_line or not self._holds_data(cells):
                 continue
             for column in wanted:
                 if column < len(cells) and isinstance(cell := cells[column], Unusable):
@@ -226,6 +208,30 @@ def open_table(path: Path, layout: Layout, sheet: str | None = None) -> Iterator
         raise InputError(f"{path} is no workbook; leave out --sheet")
     with open_text(path, layout.max_bytes) as text:
         yield Table(path, text, layout)
+
+
+def is_longer_than(path: Path, layout: Layout, rows: int) -> bool:
+    """Far quicker than reading the rows of a text file. After a stray quote it may miss some.
+
+    A workbook, or a file that is no sound table, is left to `open_table`.
+    """
+    try:
+        with open_text(path, layout.max_bytes, glance=True) as head:
+            header_line = Table(path, head, layout).header_line
+    except InputError:
+        return False
+    # Quotes and line ends are the same bytes in UTF-8 and GBK, so those need no decoding.
+    wide = head.encoding.startswith(("utf-16", "utf-32"))
+    count = in_quotes = 0
+    with path.open(encoding=head.encoding if wide else "latin-1", errors="replace") as file:
+        for _ in range(header_line):
+            file.readline()
+        while count <= rows and (text := file.read(1 << 16) + file.readline(_MAX_LINE)):
+            parts = (text.replace('""', "") if '"' in text else text).split('"')
+            outside = "x".join(parts[in_quotes::2])  # a quoted cell may hold line ends
+            count += len(_ROW_START.findall(outside if in_quotes else f"\n{outside}"))
+            in_quotes = (in_quotes + len(parts) - 1) % 2
+    return count > rows
 
 
 def _choose_sheet(path: Path, book: "Workbook", wanted: str | None) -> str:

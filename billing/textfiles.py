@@ -36,12 +36,16 @@ def naming(place: str) -> Iterator[None]:
 
 
 @contextmanager
-def open_text(path: Path, max_bytes: int) -> Iterator[TextIO]:
-    """Open a user's file as text with its line ends made `\\n`, whatever it was saved as."""
+def open_text(path: Path, max_bytes: int, *, glance: bool = False) -> Iterator[TextIO]:
+    """Open a user's file as text with its line ends made `\\n`, whatever it was saved as.
+
+    A `glance` judges the encoding by the first lines alone, so later ones may be garbled.
+    """
     with open_bytes(path, max_bytes) as file:
-        encoding = _find_encoding(file, path)
+        sample = io.BytesIO(_first_lines(file)) if glance else file
+        encoding = _find_encoding(sample, path)
         file.seek(0)
-        with io.TextIOWrapper(file, encoding) as text:
+        with io.TextIOWrapper(file, encoding, "replace" if glance else "strict") as text:
             yield text
 
 
@@ -81,6 +85,12 @@ def open_bytes(path: Path, max_bytes: int) -> BinaryIO:
         return path.open("rb")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+def _first_lines(file: BinaryIO) -> bytes:
+    """UTF-16 is cut at an even byte instead: its line end has two."""
+    head = file.read(1 << 16)
+    return head if 0 in head else head + file.readline(1 << 16)
 
 
 def _find_encoding(file: BinaryIO, path: Path) -> str:
