@@ -37,7 +37,8 @@ class Display:
 
     def result(self, session: Session) -> None:
         """For a session that needs its card no more."""
-        if SessionFlag.UNCONFIRMED in session.flags:  # no energy, though the driver came to charge
+        in_doubt = not {SessionFlag.UNCONFIRMED, SessionFlag.PROVED_AGAIN}.isdisjoint(session.flags)
+        if in_doubt and not (session.is_open or session.usage):  # the driver came to charge
             self.present_again(session.card)
             return
         beeped, self._let_go = self._let_go == session.id, None

@@ -279,13 +279,17 @@ def test_a_malformed_entry_is_left_out_and_an_unknown_field_is_not(chains, spoil
 
 
 def torn_prepayment(pile, card):
-    """The card leaves before it answers, and returns too late for the SAM to check it."""
+    """The card leaves before it answers, and returns when the SAM is out, so none checks it."""
     pile.controller.plug(1, 0)
     pile.faults.inject(Fault("pull_after", b"\x80\x54"))
     pile.tap(card)
     pile.controller.unplug(1)
     pile.skip(120)
+    pile.bay.sam_power_off(1)
+    sam = pile.bay.sams.pop(1)
     pile.tap(card)
+    pile.bay.insert_sam(1, sam)
+    pile.run(3)
     session = pile.sessions()[0]
     assert (session.flags, session.refund_due) == (("unconfirmed",), 50)
     return session

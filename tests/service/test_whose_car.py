@@ -561,6 +561,17 @@ class TestPurchaseOfNothing:
         assert (balance(card), session["refund_due"]) == (Decimal(150), "45.00")
         assert (session["tac"], session["flags"]) == (first[:4].hex().upper(), ["proved_again"])
 
+    @pytest.mark.parametrize(("kind", "refund"), [("purse", "50.00"), ("purse-forged", "0.00")])
+    def test_a_card_that_returns_late_is_proved_before_its_refund(self, site, kind, refund):
+        card = make_card(kind, grey_lock=False)
+        site.faults.clear()
+        site.fault("pull_after", "8054")
+        site.tap(card)
+        site.run(40)
+        site.tap(card)
+        assert (site.states(), site.last()["refund_due"]) == (["settled"], refund)
+        assert ("unconfirmed" in site.last()["flags"], site.runs_of("8054")) == (False, 2)
+
     def test_a_forged_card_fails_it_too(self, site):
         site.tap(make_card("purse-forged", grey_lock=False), hold_s=10)
         assert "charging" not in [each["state"] for each in site.of_type("session")]

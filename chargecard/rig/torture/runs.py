@@ -204,8 +204,8 @@ def _scratch() -> Iterator[Path]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The service would log every fault."""
-    log = logging.getLogger("chargecard.service")
+    """The service and the desks would log every fault."""
+    log = logging.getLogger("chargecard")
     level = log.level
     log.setLevel(logging.CRITICAL)
     try:

@@ -113,8 +113,10 @@ class Prepay(Payment):
         if paid is False:
             self._charging.void(session)
             return
-        if paid and session.sam is not None and self._store.latest(session).on_connector:
-            again = self._prove_again(session, card, session.sam, tac)
+        # A card that comes back too late to charge is proved as well, since it earns a refund.
+        slot = session.sam or self._sams.idle_slot(session.connector)
+        if paid and slot:
+            again = self._prove_again(session, card, slot, tac)
             if again is None:
                 return
             status = WRONG_MAC if again == WRONG_MAC else status

@@ -74,6 +74,12 @@ class PurseSams:
         chip = self.hardware.sam(self._claim(card.start.connector))
         return chip, self.introduce(card, chip)
 
+    def idle_slot(self, connector: int) -> int | None:
+        """The connector's slot, if its SAM works and holds no lock."""
+        slot = self.hardware.slot_for(connector)
+        idle = slot in self.hardware.terminal_ids() and not self._store.locks_in(slot)
+        return slot if idle else None
+
     @contextmanager
     def asking(self, slot: int) -> Iterator[None]:
         """A SAM that lacks the card's key is not at fault."""
