@@ -97,6 +97,8 @@ class Charging:
             elif not connector.stay.is_plugged:
                 self.start_wait(self._store.record(session, confirmed=True, **result))
                 self._store.note("plug_awaited", session=session.id, card=session.card)
+            elif not connector.in_service:  # it was in service when the card came
+                self.finish(session, "Other", confirmed=True, **result)
             else:
                 try:
                     self.authorise(session, connector, **result)

@@ -33,6 +33,7 @@ class PresentedCard:
     start: Start | None = None  # set while the driver is here to charge
     draft: Session | None = None  # the session that would do that
     answer: Question | None = None  # its verified PIN, or the controller's word on an account
+    last_session: str | None = None  # the last that it had to do with, when it was presented
     on_platform: bool = False  # an account card that a platform decides on
     verdict: Verdict | None = None  # once it has
     asked: Ask | None = None

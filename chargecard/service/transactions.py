@@ -54,6 +54,9 @@ class Transactions:
         self._pins.verify(card)
         if now.has_session:
             self._resume(now, card, self._session_of(now))
+        elif self._is_overtaken(card):
+            now.turn(Turn.FINISH, card)
+            self._display.done()
         else:
             self._act(now, card)
 
@@ -70,6 +73,18 @@ class Transactions:
         if session:
             now.session_id, now.start = session.id, self._admission.start_of(session)
         now.turn(Turn.BEGIN if session else Turn.FINISH)
+
+    def _is_overtaken(self, card: PresentedCard) -> bool:
+        """Whether an account began a session some other way while its tap awaited an answer.
+
+        That tap is older than the session, so it can neither stop it nor follow it with another.
+        """
+        past = self._recent.of(card.number)
+        if not (card.answer and card.answer.kind == "authorization"):
+            card.last_session = past.session_id if past else None
+            return False
+        has_ended = past is not None and past.session_id != card.last_session
+        return has_ended or self._store.open_session(card.number) is not None
 
     def _act(self, now: Presentation, card: PresentedCard) -> None:
         match self._meaning(now, card):

@@ -55,6 +55,22 @@ def test_a_fault_is_reported_outlives_a_restart_and_starts_nothing(station, clie
     station.start()
 
 
+@pytest.mark.parametrize("kind", ["purse", "purse-prepay", "m1-value"])
+def test_a_fault_in_the_middle_of_a_tap_starts_nothing_and_costs_nothing(make_station, kind):
+    station, card = make_station(cards={"prepay_amount": "30"}), make_card(kind)
+
+    def fail(_):
+        if station.state() == "locking":
+            station.controller.report(1, "Faulted")
+
+    station.bay.after.append(fail)
+    station.plug()
+    station.tap(card)
+    [session] = station.sessions()
+    assert (session.state, session.usage, session.debited) == ("settled", None, session.refund_due)
+    assert station.platform.starts == {}
+
+
 def test_a_suspension_ends_with_its_session(station, client):
     client.report(1, "SuspendedEVSE")
     station.start()

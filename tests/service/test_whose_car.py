@@ -541,6 +541,20 @@ def test_a_late_authorisation_is_not_for_the_car_that_came_next(make_site):
     assert (site.states(), site.refusals()) == ([], ["not_plugged"])
 
 
+@pytest.mark.parametrize("accept", [True, False, None])
+def test_a_late_authorisation_does_not_stop_a_session_that_began_meanwhile(make_site, accept):
+    site, card = make_site(cards={"account": {"ask_controller": True}}), make_card("m1-blank")
+    site.plug()
+    site.tap(card)
+    site.put_on_list("allowed", number(card))
+    site.tap(card)
+    if accept is not None:
+        [question] = site.of_type("authorization_required")
+        site.post("authorization", request=question["request"], accept=accept)
+    site.run(11)
+    assert (site.states(), site.refusals()) == (["charging"], [])
+
+
 class TestPurchaseOfNothing:
     @pytest.fixture
     def site(self, make_site):
