@@ -73,6 +73,13 @@ def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
     return card
 
 
+def parse_card_or_tag(text: str) -> str:
+    """For a look-up. `tag:app-7` is the name under which a platform has started a session."""
+    if tag := re.fullmatch(r"tag:([ -~]{1,20})", text):
+        return tag[1].upper()
+    return parse_card_id(text)
+
+
 def _from_decimal(digits: str, order: ByteOrder) -> str:
     if int(digits) >> 32:
         raise InputError(

@@ -141,7 +141,7 @@ def _revenue(bill: Body | None, amount: Decimal, marks: Body) -> Amounts:
 
 
 def _receivable(body: Body) -> Iterator[Fact]:
-    key, revenue = _text(body["session"]), _revenue(body.get("bill"), _money(body["amount"]), body)
+    key, revenue = _text(body["session"]), _revenue(body.get("bill"), _money(body["amount"]), {})
     yield Fact(late_item(key), _text(body["card"]), key, 0, Event.LATE_CHARGE, revenue)
 
 

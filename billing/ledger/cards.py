@@ -56,7 +56,7 @@ def _names(kind: str, body: Mapping[str, Any]) -> tuple[str, ...]:
 
 def _owed_change(kind: str, body: Mapping[str, Any]) -> Decimal:
     """A session counts when it is settled, which happens once. `Ledger.owed` adds open ones."""
-    if "billed_by" in body.get("evidence", body):  # a platform's bill uses no credit here
+    if "billed_by" in body.get("evidence", ()):  # a platform's bill uses no credit here
         return Decimal(0)
     on_account = kind == "session" and body.get("scheme") == Scheme.ACCOUNT
     billed = on_account and body["state"] == State.SETTLED

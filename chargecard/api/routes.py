@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query
 
-from billing.card_ids import parse_card_id
+from billing.card_ids import parse_card_or_tag
 from billing.ledger.names import all_names
 from billing.session import State
 from billing.tariff import parse_tariff
@@ -86,7 +86,7 @@ def session_routes(host: Host) -> APIRouter:
     ) -> models.SessionList:
         """Newest first."""
         ledger = host.pile.ledger
-        names = None if card is None else all_names(ledger, parse_card_id(card))
+        names = None if card is None else all_names(ledger, parse_card_or_tag(card))
         page = ledger.sessions(limit, before, card=names, state=state)
         views = [session.view() for session in page.sessions]
         return models.SessionList.model_validate({"sessions": views, "next": page.next})

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from billing.adjustment import Means, Remedy
-from billing.card_ids import parse_card_id
+from billing.card_ids import parse_card_or_tag
 from billing.movement import Action
 from chargecard.cli.card_desk import (
     AnyKeyFile,
@@ -129,7 +129,7 @@ def _adjust(
     from chargecard.cards.keys import Keys
     from chargecard.issuing import adjusting
 
-    request = adjusting.AdjustmentRequest(parse_card_id(card), action, **asked)
+    request = adjusting.AdjustmentRequest(parse_card_or_tag(card), action, **asked)
     settings, keys = read_settings(config), Keys.load(key_file) if key_file else None
     # A finer part would leave a rest that neither cash nor a card can pay.
     step = min(_FEN, settings.cards.purse.unit, settings.cards.mifare.unit)

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 BOOT_RETRY_S = 60  # where the platform names no interval
 RESET_WAIT_S = 30.0  # for the last messages; any that are left go out after the boot
 READER_GRACE_S = 10.0  # to open the reader after a start, before it counts as failed
+RESET = "the platform has asked for a reset"
 MAX_WAITING = 200  # calls that are no transaction messages
 
 
@@ -204,7 +205,7 @@ class ChargePoint:
         now_s = self._clock.monotonic()
         if self._reset and self._has_wound_down(states, *self._reset):
             self._reset, self._boot, self._boot_at_s = None, Boot.DUE, now_s
-            self.hang_up = "the platform has asked for a reset"
+            self.hang_up = RESET
         elif request := self._next(now_s):
             self._calls.send(request)
 

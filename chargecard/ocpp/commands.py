@@ -94,6 +94,9 @@ class Commands:
         elif _length(payload, "key") > MAX_KEYS:
             raise Fault("OccurenceConstraintViolation", f"ask for {MAX_KEYS} keys at most")
         else:
+            if action == "RemoteStartTransaction" and isinstance(payload, dict):
+                # It is ignored. The schema's check would refuse a limit such as 21.4, as a float.
+                payload.pop("chargingProfile", None)
             check(action, payload)
             try:
                 answer = self._handlers[action](payload)

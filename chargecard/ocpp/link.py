@@ -20,7 +20,7 @@ try:
     from websockets import ConnectionClosed, InvalidStatus, Subprotocol, WebSocketException
     from websockets.asyncio.client import ClientConnection, connect
 
-    from chargecard.ocpp.charge_point import ChargePoint
+    from chargecard.ocpp.charge_point import RESET, ChargePoint
 except ModuleNotFoundError as missing:
     raise UsageError(
         f"OCPP needs the package {missing.name}; run pip install '.[ocpp]' in the checkout"
@@ -119,7 +119,7 @@ class Link:
                 log.warning("%s", cause)
             self._logged = cause
             steady = began_s is not None and time.monotonic() - began_s >= STEADY_S
-            failures = 0 if steady else failures
+            failures = 0 if steady or cause == RESET else failures
             wait_s, failures = backoff_s(failures, random.random()), failures + 1
 
     async def _open(self, wait_s: float) -> ClientConnection:
@@ -181,6 +181,8 @@ def _explain(error: Exception) -> str:
             return str(error)
         case InvalidStatus(response=response) if response.status_code in (401, 403):
             return "the platform refuses the pile's identity or password; check both"
+        case InvalidStatus(response=response) if response.status_code >= 500:
+            return f"the platform is out of order (HTTP {response.status_code}); ask its operator"
         case InvalidStatus(response=response):
             return f"the platform answers HTTP {response.status_code}; check ocpp.url and identity"
         case ssl.SSLCertVerificationError():

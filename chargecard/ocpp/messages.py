@@ -110,7 +110,7 @@ def payment(session: Session, number: int | None) -> Payload:
 
 
 def late_energy(entry: Payload, number: int | None) -> Payload:
-    facts = {name: entry.get(name) for name in ("session", "card", "amount", "billed_by")}
+    facts = {name: entry.get(name) for name in ("session", "card", "amount")}
     facts["energy_wh"] = wh_number(entry["energy_dwh"])
     return _transfer("LateEnergy", _of(number) | facts)
 

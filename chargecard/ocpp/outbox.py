@@ -3,12 +3,13 @@
 The cursor moves past an entry only once its message is answered, and is stored before the next
 message goes out. So after a kill one message at most is sent again, with the same payload.
 Meter samples are no entries: they wait in rows of their own, each behind the entry that was the
-newest when it was taken.
+newest when it was taken. Nor does the cursor wait for a transaction that is set aside: its entries
+are copied into a row of their own, in the write that moves the cursor past them.
 """
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from chargecard.ocpp.rows import Rows
 
 STORED = "ocpp.outbox"
 MAX_SAMPLES = 20_000
+MAX_ASIDE = 100  # transactions
 _BATCH = 100
 _KEPT_CLOSED = 64  # transactions whose number a late stop may still need
 
@@ -47,27 +49,35 @@ class Sample(NamedTuple):
     context: str
 
 
-@dataclass(frozen=True, slots=True)
-class Message:
-    kind: Kind
-    action: str
-    payload: Payload
-    session: Session | None = None
-
-
 class _Entry(NamedTuple):
     seq: int
     at_ms: int
     kind: str
     body: Payload
 
+    @property
+    def session(self) -> str:
+        return str(self.body.get("session" if self.kind == "receivable" else "id"))
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    kind: Kind
+    action: str
+    payload: Payload
+    entry: _Entry | None = None  # none for a sample
+    session: Session | None = None  # of a start or a stop
+    is_aside: bool = False
+
 
 class Outbox:
-    """For one thread, but for `backlog` and `unreported`. Methods may raise `LedgerError`."""
+    """For one thread, but for `backlog`, `aside` and `unreported`. May raise `LedgerError`."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self._samples = Rows(ledger, "sample")
+        self._samples, self._aside_rows = Rows(ledger, "sample"), Rows(ledger, "aside")
+        rows = sorted(self._aside_rows.first(MAX_ASIDE), key=lambda row: row[1][0][1])
+        self._aside = {key: [(Kind[k], _Entry(*e)) for k, *e in held] for key, held in rows}
         with ledger.database.read() as connection:
             self._head: int = connection.scalar(_HEAD, {"pile": ledger.pile}) or 0
             self._sample_count = self._samples.count(connection)
@@ -85,12 +95,17 @@ class Outbox:
         self._counted, self._stopped_ahead, self._waiting = self._cursor, dict(self._stopped), 0
         first = self._samples.first(1)
         self._first_sample = int(first[0][0]) if first else 0  # their keys have no gaps
-        self._next: tuple[Message, _Entry | None] | None = None
-        self._unsaved = False
+        self._next: Message | None = None
+        self._unsaved: set[str] | None = None  # if there is news: which sessions' rows it changes
 
     @property
     def backlog(self) -> int:
-        return self._waiting + self._sample_count
+        return self._waiting + self._sample_count + sum(map(len, list(self._aside.values())))
+
+    @property
+    def aside(self) -> list[str]:
+        """The sessions whose messages are set aside, oldest first."""
+        return list(self._aside)
 
     @property
     def is_counted(self) -> bool:
@@ -106,7 +121,8 @@ class Outbox:
         return started.id if started else None
 
     def unreported(self, card: str) -> Decimal:
-        query = SESSIONS.where(sessions.c.card == card, sessions.c.last_seq > self._cursor)
+        waits = (sessions.c.last_seq > self._cursor) | sessions.c.id.in_(self.aside)
+        query = SESSIONS.where(sessions.c.card == card, waits)
         with self._ledger.database.read() as connection:
             unsent = read_sessions(self._ledger.database, connection.execute(query))
             offline = (s for s in unsent if s.evidence.get("authorized_by") == "offline_rule")
@@ -133,66 +149,105 @@ class Outbox:
             self._sample_count += 1
 
     def peek(self) -> Message | None:
-        """The oldest message. It stays the same until `done`."""
+        """The oldest message that is not set aside. It stays the same until `done`."""
         self._save()
-        if self._next is None:
-            entry = self._next_entry()
-            before = entry.seq if entry else self._counted + 1
+        while self._next is None:
+            due = self._next_entry()
+            before = due[1].seq if due else self._counted + 1
             if self._sample_count and (row := self._samples.first(1)[0][1])[0] < before:
                 session, connector, at_ms, wh, context = row[1:]
                 number = self.number_of(session)
                 payload = messages.meter_values(connector, at_ms, wh, context, number)
-                self._next = Message(Kind.SAMPLE, "MeterValues", payload), None
-            elif entry:
-                self._next = self._message(entry), entry
-        return self._next[0] if self._next else None
+                self._next = Message(Kind.SAMPLE, "MeterValues", payload)
+            elif due is None:
+                break
+            elif due[1].session in self._aside:  # it must not pass its own start or stop
+                self._put_aside(*due)
+            else:
+                self._next = self._message(*due)
+        return self._next
 
-    def done(self, number: int = 0) -> None:
-        """The oldest message is answered or given up. `number` is a start's transaction id."""
-        assert self._next is not None
-        _, entry = self._next
+    def peek_aside(self, session_id: str) -> Message | None:
+        self._save()
+        held = self._aside.get(session_id)
+        return replace(self._message(*held[0]), is_aside=True) if held else None
+
+    def set_aside(self, message: Message) -> bool:
+        """For `peek`'s message. Returns False if it holds up no other, or there is no room."""
+        assert message.entry is not None
+        key, stopped = message.entry.session, dict(self._stopped)
+        ahead = self._entries(self._cursor, self._counted, _BATCH)
+        own = sum(bool(_follow(each, stopped)) for each in ahead if each.session == key)
+        if own >= self._waiting or len(self._aside) >= MAX_ASIDE:
+            return False
+        self._put_aside(message.kind, message.entry)
+        return True
+
+    def done(self, message: Message, number: int = 0) -> None:
+        """It is answered or given up. `number` is a start's transaction id."""
+        entry = message.entry
         if entry is None:
             self._first_sample += 1
             self._sample_count -= 1
+            self._next = None
+        elif not message.is_aside:
+            self._pass(entry)
+        elif rest := self._aside[entry.session][1:]:
+            self._aside[entry.session] = rest
         else:
-            if _follow(entry, self._stopped) is Kind.START:
-                self._started[entry.body["id"]] = Started(number, entry.at_ms)
-            closed = [key for key in self._started if key not in self._stopped]
-            for key in closed[:-_KEPT_CLOSED]:
-                del self._started[key]
-            self._cursor = entry.seq
-            self._waiting -= 1
-        self._next, self._unsaved = None, True
+            del self._aside[entry.session]
+        if entry and message.kind is Kind.START:
+            self._started[entry.session] = Started(number, entry.at_ms)
+        closed = [key for key in self._started if not (key in self._stopped or key in self._aside)]
+        for key in closed[:-_KEPT_CLOSED]:
+            del self._started[key]
+        self._unsaved = {entry.session} if entry and message.is_aside else set()
         self._save()
 
-    def _save(self) -> None:
-        if self._unsaved:
-            with self._ledger.write() as transaction:
-                transaction.remember(STORED, self.stored())
-                self._samples.remove(transaction.connection, [f"{self._first_sample - 1:012}"])
-            self._unsaved = False
+    def _put_aside(self, kind: Kind, entry: _Entry) -> None:
+        self._aside.setdefault(entry.session, []).append((kind, entry))
+        self._pass(entry)
+        self._unsaved = {entry.session}
+        self._save()
 
-    def _next_entry(self) -> _Entry | None:
+    def _pass(self, entry: _Entry) -> None:
+        _follow(entry, self._stopped)
+        self._cursor, self._next = entry.seq, None
+        self._waiting -= 1
+
+    def _save(self) -> None:
+        if self._unsaved is None:
+            return
+        with self._ledger.write() as transaction:
+            transaction.remember(STORED, self.stored())
+            self._samples.remove(transaction.connection, [f"{self._first_sample - 1:012}"])
+            for key in self._unsaved:
+                if held := [[kind.name, *entry] for kind, entry in self._aside.get(key, ())]:
+                    self._aside_rows.put(transaction.connection, {key: held})
+                else:
+                    self._aside_rows.remove(transaction.connection, [key])
+        self._unsaved = None
+
+    def _next_entry(self) -> tuple[Kind, _Entry] | None:
         while self._waiting:
             for entry in self._entries(self._cursor, self._counted, most=8):
-                if _follow(entry, dict(self._stopped)):
-                    return entry
+                if kind := _follow(entry, dict(self._stopped)):
+                    return kind, entry
                 self._cursor = entry.seq
         return None
 
-    def _message(self, entry: _Entry) -> Message:
-        kind = _follow(entry, dict(self._stopped))
+    def _message(self, kind: Kind, entry: _Entry) -> Message:
+        number = self.number_of(entry.session)
         if kind is Kind.LATE_ENERGY:
-            number = self.number_of(entry.body["session"])
-            return Message(kind, "DataTransfer", messages.late_energy(entry.body, number))
+            return Message(kind, "DataTransfer", messages.late_energy(entry.body, number), entry)
         session = Session.from_dict(entry.body)
         if kind is Kind.START:
-            return Message(kind, "StartTransaction", messages.start(session, entry.at_ms), session)
+            payload = messages.start(session, entry.at_ms)
+            return Message(kind, "StartTransaction", payload, entry, session)
         if kind is Kind.STOP:
             payload = messages.stop(session, self._started[session.id])
-            return Message(kind, "StopTransaction", payload, session)
-        payload = messages.payment(session, self.number_of(session.id))
-        return Message(Kind.PAYMENT, "DataTransfer", payload)
+            return Message(kind, "StopTransaction", payload, entry, session)
+        return Message(kind, "DataTransfer", messages.payment(session, number), entry)
 
     def _entries(self, after: int, until: int, most: int) -> Iterator[_Entry]:
         values = {"pile": self._ledger.pile, "after": after, "until": until, "most": most}

@@ -95,7 +95,8 @@ class Meters:
             "amount": format_money(max(whole["amount"] - session.amount, ZERO)),
             "overrun": format_money(max(whole["overrun"] - session.overrun, ZERO)),
             "bill": rest.to_dict(),
-            **PlatformEvidence.of(session).stored(),
+            # A platform hears of it, but has closed its own bill: this one is the operator's.
+            **PlatformEvidence(reported_as=PlatformEvidence.of(session).reported_as).stored(),
         }
 
     def can_pay(self, session: Session, connector: Connector) -> bool:

@@ -206,6 +206,61 @@ def test_a_late_answer_does_not_go_to_the_next_car(station, remote):
     assert station.sessions() == []
 
 
+@pytest.mark.parametrize("rests", [False, True])
+@pytest.mark.parametrize("answered", [False, True])
+def test_a_late_answer_does_not_stop_what_the_app_has_started(station, rests, answered):
+    station.next_time("Authorize", "answer_held")
+    station.plug()
+    station.bay.present(account())
+    station.run(1)
+    if not rests:
+        station.lift()
+    assert station.order("RemoteStartTransaction", idTag=A) == "Accepted"
+    station.release() if answered else station.wait(11)
+    station.run(2)
+    assert (station.state(), station.refusals()) == ("charging", [])
+    station.lift()
+    station.tap(account())
+    assert station.state() == "stopping"
+
+
+def test_a_late_answer_does_not_start_again_what_the_driver_has_finished(station):
+    station.next_time("Authorize", "answer_held")
+    station.plug()
+    station.tap(account())
+    station.order("RemoteStartTransaction", idTag=A)
+    station.stop(1000)
+    station.tap(account())
+    station.release()
+    assert [each.state for each in station.sessions()] == ["settled"]
+
+
+def test_a_remote_starts_profile_is_ignored_whatever_its_limits(station):
+    periods = [{"startPeriod": 0, "limit": 21.4}]  # as a float, no multiple of 0.1
+    profile = {
+        "chargingProfileId": 1,
+        "stackLevel": 0,
+        "chargingProfilePurpose": "TxProfile",
+        "chargingProfileKind": "Relative",
+        "chargingSchedule": {"chargingRateUnit": "A", "chargingSchedulePeriod": periods},
+    }
+    station.plug()
+    assert station.order("RemoteStartTransaction", idTag=A, chargingProfile=profile) == "Accepted"
+
+
+def test_the_offline_limit_counts_a_late_stop(make_station):
+    station = make_station(cards={"account": {"offline": "accept", "offline_limit": "2.00"}})
+    station.cut()
+    station.start()
+    station.meter(1300)
+    station.restart()
+    station.wait(61, every=61)
+    station.act("unplug", 1, 15_000)
+    station.wait(61, every=61)
+    station.start(wh=1500)
+    assert station.controller.connector(1).session.funds == Decimal("1.50")
+
+
 def test_a_tap_after_a_remote_stop_shows_the_receipt(station, platform):
     station.start()
     station.order("RemoteStopTransaction", transactionId=101)

@@ -132,6 +132,25 @@ def test_it_connects_again_after_a_cut_and_after_a_message_past_the_bound(join, 
         assert point.online and "over 512 KiB" in caplog.text
 
 
+def test_the_wait_after_a_reset_is_the_first_one_again(join, monkeypatch):
+    failures = []
+    monkeypatch.setattr(link, "backoff_s", lambda count, _: failures.append(count) or 0)
+    with serving() as server:
+        join(url=server.url)
+        for told in (1, 2):
+            wait_for(lambda told=told: len(server.platform.statuses()) == told)
+            server.tell(cut=True)
+        wait_for(lambda: len(server.platform.statuses()) == 3)
+        server.tell(action="Reset", payload={"type": "Soft"})
+        wait_for(lambda: len(server.platform.sent("BootNotification")) == 2)
+    assert failures[:3] == [0, 1, 0]
+
+
+def test_a_server_error_is_not_blamed_on_the_settings(join):
+    with plain_server(None, process_request=lambda peer, _: peer.respond(503, "")) as url:
+        hindered(join(url=url), "out of order (HTTP 503)")
+
+
 def test_an_idle_link_is_pinged_and_a_missed_pong_brings_a_new_connection(join):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.settimeout(60)

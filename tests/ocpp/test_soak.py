@@ -23,21 +23,25 @@ class Killed(BaseException):
 
 
 class FailingPlatform(Platform):
-    """It may fail before it has stored a message, or after."""
+    """It may fail before it has stored a message, or after; and a start or a stop, for long."""
 
     def __init__(self, chance):
         super().__init__()
-        self.chance, self.payments = chance, {}
+        self.chance, self.payments, self.spurned = chance, {}, []
 
     def answer(self, action, payload):
+        if action.endswith("Transaction") and self.chance("failed_for_long", 0.02):
+            self.spurned += [payload] * 5
+        if payload in self.spurned:
+            self.spurned.remove(payload)
+            return "InternalError"
         if self.chance("error_before", 0.02):
             return "InternalError"
         answer = super().answer(action, payload)
         if action == "DataTransfer":
             [data] = self.transfers()
             assert self.payments.setdefault(data["transactionId"], data) == data
-        if action == "MeterValues":
-            number = payload["transactionId"]
+        if action == "MeterValues" and (number := payload.get("transactionId")):
             assert number in self.starts and number not in self.stops
         self.calls.clear()
         return "InternalError" if self.chance("error_after", 0.02) else answer
@@ -54,7 +58,7 @@ class Run:
         self.station.mishap = self.mishap
         self.meters_dwh = {1: 12_345, 2: 99_999_990}
         self.running = {}  # by connector: the session's id and its card
-        self.delivered_dwh = {}
+        self.delivered_dwh, self.set_aside = {}, set()
 
     def chance(self, name, odds):
         happens = not self.is_calm and self.dice.random() < odds
@@ -62,6 +66,7 @@ class Run:
         return happens
 
     def mishap(self, action):
+        self.set_aside.update(self.station.point._outbox.aside)
         if action in LEDGER_MESSAGES and self.chance("killed_in_flight", 0.01):
             self.station.wire.call(self.station.frame, self.station.platform)
             raise Killed
@@ -138,7 +143,7 @@ class Run:
                 self.begin(n)
             self.go_on()
         self.is_calm = True
-        for _ in range(10):
+        for _ in range(20):
             self.station.skip(200)
             self.go_on()
 
@@ -149,7 +154,11 @@ class Run:
         charged = [each for each in ledger if each.usage]
         assert {each.id: each.energy_dwh for each in charged} == self.delivered_dwh
         assert len(platform.starts) == len(charged) and platform.stops.keys() == {*platform.starts}
-        for session, (number, start) in zip(charged, platform.starts.items(), strict=True):
+        starts = sorted(platform.starts.items(), key=lambda each: each[1]["timestamp"])
+        pairs = list(zip(charged, starts, strict=True))
+        in_turn = [number for session, (number, _) in pairs if session.id not in self.set_aside]
+        assert in_turn == sorted(in_turn)
+        for session, (number, start) in pairs:
             [stop] = platform.stops[number]
             assert start["idTag"] == (session.card if session.billed_by_platform else "PAID")
             assert start["connectorId"] == session.connector
@@ -157,6 +166,7 @@ class Run:
             assert stop["meterStop"] - start["meterStart"] == session.energy_dwh // 10
             if paid := platform.payments.get(number):
                 assert (Decimal(paid["debited"]), paid["tac"]) == (session.amount, session.tac)
+        self.counts["set_aside"] = len(self.set_aside)
         self.counts["payments"] = len(platform.payments)
         # A data transfer may be given up after three failures in a row.
         assert 0.99 * self.counts["purse"] <= len(platform.payments) <= self.counts["purse"]

@@ -9,6 +9,7 @@ import pytest
 from billing.ledger.verify import verify
 from chargecard.ocpp import outbox
 from chargecard.rig.simulated import SimulatedPile
+from chargecard.service.platform import LinkState
 from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import make_card, make_sam
 from tests.books.support import figures
@@ -103,18 +104,27 @@ def test_a_debt_that_is_collected_for_another_pile_is_a_payment_alone(station, p
     assert (paid["collects"], paid["amount"], paid["debited"]) == (debt.id, "0.50", "0.50")
 
 
-def test_a_late_stop_is_the_platforms_too(station, platform):
-    station.start()
+@pytest.mark.parametrize(("tag", "name"), [(A, A), ("App-7", "tag:app-7")])
+def test_a_late_stop_is_the_operators_to_collect(station, platform, cli, tmp_path, tag, name):
+    station.plug()
+    station.order("RemoteStartTransaction", idTag=tag)
     station.meter(1300)
     station.restart()
     station.connect()
     station.wait(61, every=61)
     station.act("unplug", 1, 15_000)
-    [late] = platform.transfers()
+    [late], ledger = platform.transfers(), station.pile.ledger
     assert late.items() >= {"transactionId": 101, "energy_wh": 200, "amount": "0.20"}.items()
-    books = figures(station.pile.ledger)
-    assert (str(books["billed_by_platform"]), station.pile.ledger.owed(A)) == ("0.50", 0)
-    assert "receivable" not in books
+    assert station.only_stop()["meterStop"] == 1300
+    books = figures(ledger)
+    assert (str(books["billed_by_platform"]), str(books["receivable"])) == ("0.30", "0.20")
+    assert ledger.owed(tag.upper()) == Decimal("0.20")
+    config = ("--config", write_settings(tmp_path))
+    assert station.sessions()[0].id in cli("ledger", "list", "--card", name, "--json", *config).out
+    assert cli("ledger", "statement", name, *config).status == 0
+    assert cli("card", "collect", name, *config).status == 0
+    assert "receivable" not in figures(ledger) and ledger.owed(tag.upper()) == 0
+    assert verify(ledger.database).ok
 
 
 def test_a_meter_that_jumps_is_billed_as_in_the_ledger(station):
@@ -234,6 +244,74 @@ def test_a_start_is_never_given_up_and_its_stop_waits(station, platform):
         assert len(platform.sent("StopTransaction")) == (tries[-1] == 6)
         assert ("platform" in station.host.health().warnings) == (tries[-1] < 6)
     assert tries == [2, 2, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6, 6]
+
+
+def fail_while(platform, is_failed):
+    answer = platform.answer
+    platform.answer = lambda *call: "InternalError" if is_failed(*call) else answer(*call)
+    return lambda: setattr(platform, "answer", answer)
+
+
+def charge(station, *meters):
+    for wh in meters:
+        station.start(wh=wh)
+        station.leave(wh + 100)
+
+
+def finished(platform):
+    stops = platform.stops.items()
+    return [(platform.starts[n]["meterStart"], stop["meterStop"]) for n, [stop] in stops]
+
+
+@pytest.mark.parametrize("poison", [("meterStart", 1000), ("meterStop", 1100)])
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_transaction_that_is_always_failed_lets_others_pass(station, platform, poison, killed):
+    mend = fail_while(platform, lambda _, payload: poison in payload.items())
+    charge(station, 1000, 2000)
+    assert finished(platform) == []
+    station.wait(120, every=10)
+    assert finished(platform) == [(2000, 2100)]
+    if killed:
+        station.restart()
+        station.connect()
+    charge(station, 3000)
+    assert finished(platform) == [(2000, 2100), (3000, 3100)]
+    assert "set aside" in station.host.health().warnings["platform"]
+    assert station.point.state().backlog == (2 if "meterStart" in poison else 1)
+    mend()
+    station.wait(180, every=10)
+    station.restart()
+    station.connect()
+    assert finished(platform)[2:] == [(1000, 1100)]
+    assert len(platform.sent("StartTransaction")) == len(platform.sent("StopTransaction")) == 3
+    assert station.point.state() == LinkState(online=True, backlog=0)
+
+
+@pytest.mark.parametrize("most", [1, 100])
+def test_a_platform_that_fails_everything_gets_it_all_in_order(station, monkeypatch, most):
+    monkeypatch.setattr(outbox, "MAX_ASIDE", most)
+    mend = fail_while(station.platform, lambda action, _: action != "Authorize")
+    charge(station, 1000, 2000, 3000, 4000)
+    station.wait(1500, every=50)
+    assert len(station.point._outbox.aside) == min(most, 3)
+    mend()
+    charge(station, 5000)
+    station.wait(180, every=60)
+    assert finished(station.platform) == [(wh, wh + 100) for wh in range(1000, 6000, 1000)]
+
+
+def test_what_is_set_aside_keeps_its_number_and_uses_the_offline_limit(make_station, monkeypatch):
+    monkeypatch.setattr(outbox, "_KEPT_CLOSED", 1)
+    cards = {"account": {"offline": "accept", "offline_limit": "2.00"}}
+    station = make_station(connect=False, cards=cards)
+    mend = fail_while(station.platform, lambda _, payload: payload.get("meterStop") == 1100)
+    charge(station, 1000, 2000, 3000)
+    station.connect()
+    station.wait(180, every=60)
+    assert station.point._outbox.unreported(A) == Decimal("0.10")
+    mend()
+    station.wait(180, every=60)
+    assert finished(station.platform) == [(2000, 2100), (3000, 3100), (1000, 1100)]
 
 
 def test_a_sample_is_given_up_after_its_attempts(station, platform):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from billing.card_ids import parse_card_id
+from billing.card_ids import parse_card_or_tag
 from billing.columns import Language, heading
 from billing.money import format_money
 from chargecard.cli.common import AsJson, ConfigFile, warn
@@ -118,7 +118,7 @@ def statement(
     from billing.books.listings import STATEMENT_COLUMNS, statement_rows
     from billing.books.reading import card_facts, card_number
 
-    name, out = parse_card_id(card), Output.choose(output, file_format, language, as_json)
+    name, out = parse_card_or_tag(card), Output.choose(output, file_format, language, as_json)
     with reading(config, out, timezone=timezone, fleet=fleet) as read:
         number = card_number(read.ledger, name)
         if not (facts := card_facts(read.connection, number, read.left_out)):

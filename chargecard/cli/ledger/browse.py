@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from billing.card_ids import parse_card_id
+from billing.card_ids import parse_card_or_tag
 from billing.errors import InputError, LedgerError
 from billing.money import format_kwh, format_money, quoted
 from billing.times import format_time
@@ -37,7 +37,7 @@ def list_sessions(
     """List sessions, newest first."""
     from billing.ledger.names import all_names
 
-    card = None if card is None else parse_card_id(card)
+    card = None if card is None else parse_card_or_tag(card)
     settings = read_settings(config)
     with open_ledger(settings) as ledger:
         names = None if card is None else all_names(ledger, card)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from decimal import Decimal
 
 from billing.card_ids import card_names
-from billing.session import Session
+from billing.session import ZERO, Session
 from chargecard.service.charging import Charging
 from chargecard.service.evidence import AccountEvidence, PlatformEvidence
 from chargecard.service.platform import Platform, Verdict
@@ -84,7 +84,7 @@ class Account(Payment):
             raise Refused(verdict.refusal or Refusal.NO_CREDIT)
         funds = settings.limit
         if verdict.by == "offline_rule":
-            funds = self._left_of(settings.offline_limit, verdict.unreported)
+            funds = self._left_of(draft.card, settings.offline_limit, verdict.unreported)
         marks = PlatformEvidence(reported_as=name, billed_by="platform")
         draft = replace(draft, group=verdict.group, evidence=marks.stored())
         evidence = AccountEvidence(authorized_by=verdict.by)
@@ -100,7 +100,9 @@ class Account(Payment):
         assert card.draft is not None and card.start is not None
         self.open_for_platform(card.draft, card.number, card.start, card.verdict)
 
-    def _left_of(self, credit: Decimal, owed: Decimal) -> Decimal:
+    def _left_of(self, card: str, credit: Decimal, unreported: Decimal = ZERO) -> Decimal:
+        self._store.require_stored()
+        owed = unreported + self._store.ledger.owed(card) + self._charging.may_still_owe(card)
         left = (credit - owed) // self.unit * self.unit
         if left < self._cards.min_balance or left <= self._cards.reserve:
             raise Refused(Refusal.NO_CREDIT, owed=owed)
@@ -111,9 +113,7 @@ class Account(Payment):
     ) -> None:
         """`funds` is the most for this session, and `credit` the most for all that it owes."""
         if credit is not None:
-            self._store.require_stored()
-            owed = self._store.ledger.owed(card.number) + self._charging.may_still_owe(card.number)
-            left = self._left_of(credit, owed)
+            left = self._left_of(card.number, credit)
             funds = left if funds is None else min(funds, left)
         if funds is not None:
             require_balance(self._cards, funds)
