@@ -155,7 +155,7 @@ def measure(size: Size, folder: Path) -> Iterator[Figure]:
     yield from _against_wire("card to settled", taps["settle"])
     yield from _against_wire("card stops and settles", taps["stop_and_settle"])
     exchanges = statistics.median(tap.exchanges for tap in starts)
-    yield Figure("exchanges from activation to charging", exchanges, "", most=11)
+    yield Figure("exchanges from activation to charging", exchanges, "", most=7)
     noticed_ms = 1000 * statistics.mean(tap.noticed_s for tap in starts)
     polled_ms = 1000 * statistics.mean(_firmware_polls_s(folder / "polled", size.starts))
     yield Figure("card noticed / polling every 500 ms, mean", noticed_ms, "ms", polled_ms, most=0.1)
