@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from sqlalchemy import URL, Connection, inspect
+from sqlalchemy.exc import OperationalError
 
 from billing.errors import InputError, LedgerError
 from billing.ledger.database import Database
@@ -14,6 +15,12 @@ from billing.ledger.database import Database
 # Every revision in migrations/, oldest first. With this list a current ledger opens without
 # the cost of importing Alembic.
 REVISIONS = ("0001", "0002", "0003", "0004", "0005")
+
+_PILES_WAIT = "20s"  # for the calls that are under way. No other pile can sync meanwhile.
+_HOLDERS = """
+    SELECT string_agg(DISTINCT usename, ', ') FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE relation = 'piles'::regclass AND datname = current_database() AND granted
+"""
 
 
 def scripts_folder() -> Path:
@@ -56,9 +63,26 @@ def upgrade(database: Database, revision: str = "head") -> None:
     from alembic.config import Config
 
     with database.write() as connection:
+        if not database.path and inspect(connection).has_table("piles"):
+            _hold_piles(connection, database.name)
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(scripts_folder()).replace("%", "%%"))
         command.upgrade(config, revision)
+
+
+def _hold_piles(connection: Connection, name: str) -> None:
+    """Each call of a pile reads `piles` first. One that got further would deadlock the upgrade."""
+    run = connection.exec_driver_sql
+    run(f"SET LOCAL lock_timeout = '{_PILES_WAIT}'")
+    try:
+        with connection.begin_nested():
+            run("LOCK piles")
+    except OperationalError:
+        raise LedgerError(
+            f"ledger {name} cannot be upgraded while {run(_HOLDERS).scalar() or 'a role'} keeps a"
+            " transaction open; end that connection, and run ledger central create again"
+        ) from None
+    run("SET LOCAL lock_timeout TO DEFAULT")
 
 
 def copy_file(source: Path, target: Path) -> None:

@@ -5,16 +5,22 @@ import json
 import os
 import subprocess
 import sys
+import time
 import tomllib
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
 import pytest
+from sqlalchemy import Engine, event
 
 from billing.books.reading import read_items
+from billing.errors import LedgerError
 from billing.fleet import central, link
+from billing.ledger import migrate
+from billing.ledger.chain import entry_hash
 from billing.session import Scheme
 from billing.tariff import parse_tariff
 from tests.books.support import figures
@@ -34,9 +40,16 @@ NOVELTIES = {
 
 
 @pytest.fixture
-def upgraded(cluster, database, tmp_path):
+def old_centre(cluster, database):
+    """As the first release left it. Gives the URL of its pile A."""
     with cluster.connect(database, "operator") as connection:
         connection.execute(gzip.decompress((FIXTURE / "central.sql.gz").read_bytes()))
+    cluster.run(f"CREATE ROLE \"pile_A\" LOGIN PASSWORD '{cluster.password}'")
+    return f"{cluster.url(database, 'pile_A')}?password_file={cluster.password_file}"
+
+
+@pytest.fixture
+def upgraded(cluster, database, tmp_path, old_centre):
     with Fleet(cluster, database, tmp_path) as made:
         yield made
 
@@ -78,6 +91,46 @@ def test_a_released_centres_books_balance_and_agree_with_the_cards(upgraded, exp
         "refunds_due": "15.00",
         "till": "215.50",
     }
+
+
+def test_a_centre_is_upgraded_while_a_pile_pushes(cluster, database, tmp_path, old_centre):
+    with link.connect(old_centre) as pile, ThreadPoolExecutor() as pool:
+        head, pushes = pile.hello("A"), []
+        entry = (0, "stop_conflict", "{}")
+        rows = [(*entry, entry_hash(head.hash, "A", head.seq + 1, *entry))]
+
+        def push_midway(_connection, _cursor, statement, *_):
+            if "CREATE TABLE set_aside" in statement:
+                pushes.append(pool.submit(pile.push, head.seq, rows))
+                # The server looks for a deadlock once, after a second. A big centre takes longer.
+                waiting = "SELECT 1 FROM pg_locks WHERE waitstart < now() - interval '1.1 s'"
+                while not (cluster.run(waiting) or pushes[0].done()):
+                    time.sleep(0.1)
+
+        event.listen(Engine, "before_cursor_execute", push_midway)
+        try:
+            fleet = Fleet(cluster, database, tmp_path)
+        finally:
+            event.remove(Engine, "before_cursor_execute", push_midway)
+        with fleet:
+            # The old function must not store an entry that the new one never looks at.
+            assert pushes[0].exception() is not None
+            assert pile.push(head.seq, rows) == head.seq + 1
+            assert fleet.query("SELECT max(last) FROM arrivals WHERE pile = 'A'") == [
+                (head.seq + 1,)
+            ]
+
+
+def test_an_open_transaction_stops_an_upgrade_and_not_the_fleet(
+    cluster, database, tmp_path, old_centre, monkeypatch
+):
+    monkeypatch.setattr(migrate, "_PILES_WAIT", "50ms")
+    with cluster.connect(database, "pile_A") as faulty, faulty.transaction():
+        faulty.execute("SELECT fleet_hello()")
+        with pytest.raises(LedgerError, match="pile_A keeps a transaction open"):
+            Fleet(cluster, database, tmp_path)
+    with Fleet(cluster, database, tmp_path) as fleet:
+        assert fleet.alarms() == []
 
 
 @pytest.fixture(scope="session")
