@@ -218,6 +218,9 @@ BEGIN
         RAISE data_exception;
     ELSIF kind = 'session' THEN
         j := fleet_plain(j);
+        IF j @> '{"flags": ["debit_presumed"]}' THEN  -- a guess, which another ledger may correct
+            j := j - 'debited';
+        END IF;
         IF octet_length(j::text) > 4000 THEN  -- every pile would have to pull it
             RAISE program_limit_exceeded;
         END IF;
@@ -226,7 +229,8 @@ BEGIN
         -- Where the desk knew the debt, a session of its own tells of the unlock.
         IF j @> '{"action": "unlock", "state": "done", "session": null}' THEN
             PERFORM fleet_release(
-                me, at_seq, fleet_lock(j ->> 'card', j #> '{evidence,lock}', 'when'), true
+                me, at_seq, fleet_lock(j ->> 'card', j #> '{evidence,lock}', 'when'),
+                NOT j @> '{"flags": ["presumed"]}'
             );
         ELSIF j @> '{"action": "refund", "state": "done"}' AND NOT j @> '{"flags": ["presumed"]}'
             AND j ->> 'id' IS NOT NULL AND octet_length(body) <= 64000

@@ -61,6 +61,22 @@ def test_a_torn_debit_is_finished_at_the_other_pile(fleet, cli, piles, card, fir
     assert_paid_once(fleet, cli, card, piles)
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_presumed_debit_is_no_second_payment(fleet, cli, piles, card, make_desk, first):
+    origin, other = piles
+    origin.faults.inject(Fault(FaultKind.PULL_BEFORE, operation="write"))
+    origin.tap(card)
+    other.tap(card)
+    desk = make_desk()
+    desk.run(card, "top_up", "10")
+    origin.tap(card)
+    assert origin.last()["flags"] == ["debit_presumed"]
+    fleet.sync(desk.ledger)
+    sync_all(piles[first], piles[1 - first])
+    books = printed(fleet.run(cli, "books", "--json"))
+    assert (books["taken_from_cards"], books["disputed"], fleet.alarms()) == ("5.00", "0.00", [])
+
+
 def test_a_desks_torn_unlock_does_not_claim_the_other_piles_debit(
     fleet, cli, piles, card, make_desk
 ):
