@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from billing.errors import InputError, LedgerError
 from billing.money import format_money
+from billing.movement import Action
 from billing.textfiles import open_text
 from chargecard.cli import reader_options
 from chargecard.cli.common import print_json, warn, yuan
@@ -77,7 +79,20 @@ class AtReader:
             desk = Desk(
                 reader, journal, keys, cards.purse, cards.mifare, terminal, ask, self.wait_s
             )
+            # Only the fleet knows what a lock costs, and only it can stop the lock's pile.
+            syncs = request.action is Action.UNLOCK and settings.fleet and settings.fleet.interval_s
+            if syncs:
+                _try_sync(journal, "this desk knows only what it last heard")
             show_receipt(desk.serve(request), journal, as_json)
+            if syncs:
+                _try_sync(journal, "run ledger sync soon, to tell the card's pile")
+
+
+def _try_sync(journal: "Journal", otherwise: str) -> None:
+    try:
+        journal.items.sync()
+    except (LedgerError, InputError) as error:
+        warn(f"{error}; {otherwise}")
 
 
 @contextmanager

@@ -69,7 +69,7 @@ class OpenItems:
         if self._fleet_url is None:
             yield self._ledger
             return
-        self._sync()
+        self.sync()
         with Ledger(Database(parse_url(self._fleet_url)), self._ledger.pile) as centre:
             with centre.database.read() as connection:
                 if not connection.exec_driver_sql(_MAY_READ).scalar():
@@ -168,7 +168,13 @@ class OpenItems:
     def announce(self) -> None:
         """Tell the centre of a result. Until a later sync does, the intent holds the items."""
         with suppress(LedgerError):
-            self._sync()
+            self.sync()
+
+    def sync(self) -> None:
+        if self._fleet_url:
+            with connect(self._fleet_url) as link:
+                if (done := sync(self._ledger, link, self._now_ms())).alarm:
+                    raise LedgerError(done.trouble)
 
     def _check_tac(self, record: str) -> None:
         """A forged card that leaves before the SAM's check would otherwise earn a real refund."""
@@ -210,12 +216,6 @@ class OpenItems:
             f" {format_money(amount)} yuan is open"
         )
         return Share(record, record, amount)
-
-    def _sync(self) -> None:
-        if self._fleet_url:
-            with connect(self._fleet_url) as link:
-                if (done := sync(self._ledger, link, self._now_ms())).alarm:
-                    raise LedgerError(done.trouble)
 
 
 def _about(items: list[Item], record: str | None) -> list[Item]:

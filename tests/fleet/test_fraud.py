@@ -11,13 +11,12 @@ from billing.errors import LedgerError
 from billing.fleet import link
 from chargecard.cards.mifare import SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
-from chargecard.cli.card_desk import open_journal
+from chargecard.cli import reader_options
 from chargecard.errors import Failure, UsageError
-from chargecard.settings import load_settings
 from chargecard.sim.builtin import TEST_KEYS, DirectBlocks, make_card
 from tests.fleet.piles import leave_locked, sync_all
 from tests.fleet.support import chain, printed
-from tests.issuing.support import contents, copy_of
+from tests.issuing.support import KEY_FILE, contents, copy_of
 from tests.service.support import number
 
 
@@ -245,13 +244,48 @@ def test_list_changes_are_in_the_chain_of_the_pile_or_the_centre(fleet, cli):
     assert (fleet.alarms(), findings(fleet, cli)) == ([], [[], []])
 
 
-def test_the_unlock_command_warns_of_a_running_lock_and_a_script_goes_on(
-    fleet, make_pile, desk, capsys
-):
-    pile, card = make_pile("A"), make_card("purse")
+@pytest.fixture
+def unlock(fleet, cli, desk, monkeypatch):
+    """`card unlock` at a desk that has never synced."""
+    (keys := fleet.folder / "keys.toml").write_text(KEY_FILE)
+    keys.chmod(0o600)
+    monkeypatch.setattr(reader_options, "connect", lambda *_, **__: desk.bench.open())
+
+    def run(card, *options):
+        desk.bay.present(card)
+        return cli("card", "unlock", *options, "--keys", keys, "--config", fleet.config_of("DESK"))
+
+    return run
+
+
+@pytest.mark.parametrize("kind", ["purse", "m1-value"])
+def test_the_unlock_command_asks_the_fleet_and_tells_it(make_pile, unlock, kind):
+    pile, card = make_pile("A"), make_card(kind)
     pile.start(card)
     sync_all(pile)
-    fleet.sync(desk.ledger)
-    with open_journal(load_settings(fleet.config_of("DESK"))) as desk.journal:
-        desk.run(card, "unlock", "0")
-    assert "warning: card" in capsys.readouterr().err and not card.locked
+    done = unlock(card, "--amount", "0")
+    assert (done.status, "in use at pile A" in done.err) == (0, True)  # a script goes on
+    pile.link.run_round()
+    assert (pile.states(), pile.last()["reason"]) == (["stopping"], "DeAuthorized")
+
+
+def test_the_unlock_command_does_not_erase_a_debt_that_the_fleet_knows(make_pile, unlock):
+    pile, card = make_pile("A"), make_card("purse")
+    leave_locked(pile, card)
+    sync_all(pile)
+    assert "owes 5.00" in unlock(card, "--amount", "0").err
+    assert (unlock(card).status, contents(card)) == (0, ("195.00", False))
+
+
+def test_the_unlock_command_works_without_the_centre(fleet, cli, unlock):
+    fleet.run(cli, "central", "retire", "DESK")
+    done = unlock(card := make_card("purse-locked"), "--amount", "3")
+    assert (done.status, contents(card)) == (0, ("197.00", False))
+    assert "knows only what it last heard" in done.err and "run ledger sync" in done.err
+
+
+def test_the_unlock_command_keeps_to_an_interval_of_0(fleet, unlock):
+    config = fleet.config_of("DESK")
+    config.write_text(config.read_text() + "interval_s = 0\n")
+    assert unlock(make_card("purse-locked"), "--amount", "3").status == 0
+    assert fleet.query("SELECT seen_at FROM piles") == [(None,)]
