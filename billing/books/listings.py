@@ -31,12 +31,12 @@ _SIGHTINGS = (Event.ISSUE, Event.UNLOCK)  # even for 0, they show the card's bal
 
 def in_order(items: Iterable[Item], selection: Selection) -> Iterator[Posting]:
     """The postings in the range, by their dates, and one entry's together."""
-    return sorted_on_disk(
-        (posting.at_ms, f"{posting.pile} {posting.seq:020}", posting)
-        for item in items
-        for posting in item.postings
-        if selection.covers(posting.at_ms, posting.pile)
-    )
+    postings = (posting for item in items for posting in item.postings)
+    return by_date(each for each in postings if selection.covers(each.at_ms, each.pile))
+
+
+def by_date(postings: Iterable[Posting]) -> Iterator[Posting]:
+    return sorted_on_disk((each.at_ms, f"{each.pile} {each.seq:020}", each) for each in postings)
 
 
 def journal_rows(postings: Iterable[Posting], zone: ZoneInfo) -> Iterator[Row]:

@@ -8,9 +8,11 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection, select
 
+from billing.books.accounts import Account
 from billing.books.facts import Event
-from billing.books.items import Posting
-from billing.export import sheet_time
+from billing.books.items import Item, Posting
+from billing.books.listings import by_date, in_order
+from billing.export import Selection, sheet_time
 from billing.ledger.records import UNREADABLE, parse_body
 from billing.ledger.schema import entries
 from billing.money import format_money
@@ -35,9 +37,22 @@ class Settlement:
         self._connection, self._profile, self._zone = connection, profile, zone
         self._counts = {"debits": 0, "loads": 0}
         self._sums = {"debits": ZERO, "loads": ZERO}
+        self.has_disputes = False  # in the range of `rows`, which leaves them out
 
-    def rows(self, postings: Iterable[Posting]) -> Iterator[dict[str, Any]]:
+    def rows(self, items: Iterable[Item], selection: Selection) -> Iterator[dict[str, Any]]:
         """Each row has the count and the sum so far, so the last has the file's."""
+
+        def noting_disputes(item: Item) -> Item:
+            self.has_disputes = self.has_disputes or any(_claimed(item, selection))
+            return item
+
+        return self._rows(in_order(map(noting_disputes, items), selection))
+
+    def disputed(self, items: Iterable[Item], selection: Selection) -> Iterator[dict[str, Any]]:
+        """Like `rows`, for the debits and loads that the issuer has yet to decide."""
+        return self._rows(by_date(each for item in items for each in _claimed(item, selection)))
+
+    def _rows(self, postings: Iterable[Posting]) -> Iterator[dict[str, Any]]:
         changes = _card_changes(postings)
         while batch := list(islice(changes, _BATCH)):
             bodies = self._bodies([posting for posting, _ in batch])
@@ -78,6 +93,17 @@ class Settlement:
             found = self._connection.execute(select(entries.c.seq, entries.c.body).where(*wanted))
             bodies |= {(pile, seq): body for seq, body in found}
         return bodies
+
+
+def _claimed(item: Item, selection: Selection) -> Iterator[Posting]:
+    """What each undecided dispute in the range would post, if the card did change."""
+    for told in item.disputes():
+        if selection.covers(told.at_ms, told.pile):
+            amounts = told.fact.amounts
+            if told.fact.event is Event.PAID_ELSEWHERE:
+                amounts = {Account.TAKEN: told.fact.amount}
+            if (posting := Posting(*told, amounts, item.origin.pile, told)).card_change:
+                yield posting
 
 
 def _card_changes(postings: Iterable[Posting]) -> Iterator[tuple[Posting, Decimal]]:

@@ -17,10 +17,11 @@ from openpyxl import load_workbook
 
 from billing import sheets
 from billing.columns import COLUMNS
+from billing.session import State
 from chargecard.cards.crypto import SUITES
 from chargecard.sim.builtin import TEST_KEYS, make_card
 from tests.billing.samples import refusal, write_settings
-from tests.books.support import billed, figures, paid, write
+from tests.books.support import adjust, billed, figures, paid, write
 from tests.books.test_postings import prepaid_twice, torn_prepayment
 from tests.issuing.support import KEY_FILE, contents
 from tests.service.support import number
@@ -160,6 +161,26 @@ def test_a_refund_of_two_sessions_and_a_reversal_have_one_tac_each(pile, run):
     rows = list(csv.DictReader(io.StringIO(run("settlement").out)))
     assert [row["amount"] for row in rows] == ["50.00", "50.00", "80.00", "7.00", "7.00"]
     assert [row["tac"] for row in rows] == list(map(issuers_tac, rows))
+
+
+def test_the_issuer_gets_disputed_debits_in_a_file_of_their_own(pile, run):
+    def rows(*options):
+        done = run("settlement", *options)
+        found = csv.DictReader(io.StringIO(done.out))
+        return [(row["record"], row["amount"]) for row in found], "--disputed" in done.err
+
+    ledger, day = pile.desk.ledger, "2026-03-02 12:00"
+    sure, presumed, unknown = (billed(ledger, n, day) for n in (1, 2, 3))
+    write(ledger, day, paid(sure))
+    write(ledger, day, paid(presumed, "debit_presumed"))
+    write(ledger, day, unknown.changed(State.SETTLED, flag="settled_elsewhere"))
+    sure_row, presumed_row, unknown_row = ((each.id, "7.30") for each in (sure, presumed, unknown))
+    assert rows() == ([sure_row], True)
+    assert rows("--disputed") == ([presumed_row, unknown_row], False)
+    assert rows("--to", "2026-03-01") == rows("--to", "2026-03-01", "--disputed") == ([], False)
+    adjust(pile.desk, presumed.card, "resolve", record=presumed.id, moved=True)
+    adjust(pile.desk, unknown.card, "resolve", record=unknown.id, moved=False)
+    assert (rows(), rows("--disputed")) == (([sure_row, presumed_row], False), ([], False))
 
 
 def test_a_statement_follows_the_card_under_any_of_its_numbers(pile, run, desk):

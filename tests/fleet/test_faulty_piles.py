@@ -17,7 +17,7 @@ psycopg = pytest.importorskip("psycopg", reason="needs the postgres extra")
 
 REPORTS = [
     *((name,) for name in ("list", "export", "books", "journal", "outstanding", "settlement")),
-    *(("totals", "--by", "pile"), ("verify",), ("central", "status")),
+    *(("totals", "--by", "pile"), ("settlement", "--disputed"), ("verify",), ("central", "status")),
 ]
 IMPATIENT = "&options=-c%20lock_timeout%3D2s"
 

@@ -155,6 +155,9 @@ def settlement(
     first: First = None,
     last: Last = None,
     pile: Pile = None,
+    disputed: Annotated[
+        bool, typer.Option("--disputed", help="Only those that the issuer has yet to decide.")
+    ] = False,
     output: OutputFile = None,
     file_format: FileFormat = None,
     language: Lang = Language.EN,
@@ -162,18 +165,19 @@ def settlement(
     as_json: AsJson = False,
 ) -> None:
     """Write the issuer's file: each debit and load, with the values that its TAC covers."""
-    from billing.books.listings import in_order
     from chargecard.issuing.settlement import SETTLEMENT_COLUMNS, Settlement
 
     out = Output.choose(output, file_format, language, as_json, printed=Format.CSV)
     with reading(config, out, first, last, pile, timezone) as read:
         file = Settlement(read.connection, read.settings.cards.purse, read.zone)
-        rows = file.rows(in_order(read.items(), read.selection))
+        rows = (file.disputed if disputed else file.rows)(read.items(), read.selection)
         kept = out.deliver(SETTLEMENT_COLUMNS, rows, plain=True)
     out.finish(kept, "rows", **file.view())
     if not as_json and (out.path or out.is_one_answer):
         for side in ("debits", "loads"):
             print("{}: {count:,}, for {sum} yuan".format(side.capitalize(), **file.view()[side]))
+    if file.has_disputes:
+        warn("disputed money is left out; write it for the issuer with --disputed")
 
 
 def _sums(
