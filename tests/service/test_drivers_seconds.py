@@ -114,6 +114,20 @@ def test_a_damaged_sector_key_is_not_remembered(site):
     assert site.charge(card)["state"] == "settled"
 
 
+def test_a_known_card_pays_and_starts_on_a_sam_that_has_lost_its_place(site):
+    card = make_card("m1-value")
+    site.start(card)
+    site.stop(5000, after_s=600)
+    site.bay.sams[1].reset()  # it keeps its power, so the probe notices nothing
+    site.tap(card)
+    assert (site.states(), record_of(card).balance) == (["settled"], 19500)
+    site.unplug()
+    site.skip(120)
+    site.bay.sams[1].reset()
+    site.start(card)
+    assert (site.states(), site.refusals()) == (["charging", "settled"], [])
+
+
 def test_the_probe_is_never_refused(site, card):
     site.start(card)
     site.operations.clear()

@@ -59,7 +59,7 @@ class StoredValue(Payment):
         require_balance(self._cards, balance)
         lock = record.lock(self._hardware.sam(self._slot).terminal_id, self._time.for_card())
         session = self._charging.begin(card, _evidence(lock), funds=balance, balance_before=balance)
-        written = chip.write(lock)
+        written = self._write(chip, lock)
         if held := chip.holds(written):
             self._display.let_go(session)
         self._advance(session, chip, lock if held and chip.genuine(written) else chip.read())
@@ -100,11 +100,19 @@ class StoredValue(Payment):
             lock = replace(lock, debit_by=terminal_id, debit_when=when)
             paid = replace(paid, terminal_id=terminal_id, when=when)
         session = self._store.commit(session, State.SETTLING, evidence=lock.stored())
-        written = chip.write(paid)
+        written = self._write(chip, paid)
         record = paid if chip.holds(written) and chip.genuine(written) else chip.read()
         if _is_lock(lock, record):
             raise CardGone("the card did not keep what was written")
         self._conclude(session, lock, record)
+
+    def _write(self, chip: ValueCard, record: Record) -> bytes:
+        """A known card is read without the SAM, which may have lost its place unnoticed."""
+        try:
+            return chip.write(record)
+        except StatusError:  # the MAC comes first, so nothing has been written
+            self._hardware.reopen(self._slot)
+            return chip.write(record)
 
     def _conclude(self, session: Session, lock: RecordEvidence, record: Record) -> None:
         if record.counter < self._store.ledger.counter(session.card):
