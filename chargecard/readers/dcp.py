@@ -58,6 +58,7 @@ _POLL_MS = 32
 _SILENCES_FOR_NO_SWITCH = 2
 # SELECT of the master file: any answer shows that a card is there, and ends its transaction.
 _PROBE = bytes.fromhex("00A40000023F00")
+_PROBES = 4
 
 
 def check(config: ReaderConfig) -> None:
@@ -124,6 +125,10 @@ class DcpReader(Reader):
     def echoing(self) -> bool:
         return self.device.echoing
 
+    @property
+    def has_switched_field(self) -> bool:
+        return self._switch_silences is None
+
     def version(self) -> str:
         with self._errors():
             return str(self.device.version())
@@ -153,10 +158,16 @@ class DcpReader(Reader):
         last = self._card
         card = self._activate() or self._activate()
         if card is None and last and last.kind in (CardKind.TYPE_A, CardKind.TYPE_B):
+            card = self._card = last if self._answers_probe() else None
+        return card
+
+    def _answers_probe(self) -> bool:
+        """A card that is given up stays unseen until it is lifted, so it gets several tries."""
+        for _ in range(_PROBES):
             with suppress(dcp.StatusError):
                 self.device.transmit(dcp.CONTACTLESS, _PROBE, harmless=True)
-                card = self._card = last
-        return card
+                return True
+        return False
 
     def _reset_field(self) -> bool:
         """False on a reader that has no commands for it."""

@@ -183,6 +183,16 @@ def test_44_a_reader_that_cannot_switch_its_field(start, kind, habits):
     charge(start(rf_switch=False, **habits), make_card(kind))
 
 
+@pytest.mark.parametrize("times", [1, 3])
+def test_44_a_card_that_is_seen_only_by_select_outlasts_lost_answers(start, times):
+    pile = start(rf_switch=False)
+    begin(pile, make_card("purse"))
+    pile.faults.inject(Fault(FaultKind.ANSWER_LOST, bytes.fromhex("00A40000"), times=times))
+    pile.run(5)
+    assert count(pile, "card_removed") == 0
+    finish(pile)
+
+
 def test_44_an_ntag_is_known_by_its_uid(start, driver):
     pile = start(driver, **({"tags_as_type_a": True} if driver == "dcp" else {}))
     with pile.pile.ledger.write() as transaction:
