@@ -201,6 +201,14 @@ def test_an_adapter_that_drops_out_during_the_checks():
     assert failures(by_port(bench)) == ["reader_dropped"]
 
 
+@pytest.mark.parametrize("driver", ["zlg600a", "zsn603"])
+def test_the_cure_for_a_slow_card_names_the_reply_timeout(driver):
+    bench = bench_of(driver, card_ms=1200)
+    bench.bay.present(make_card("purse"))
+    failed = [each.view("en") for each in by_port(bench).findings if each.level == "failed"]
+    assert ["reader.reply_timeout_ms" in each["cure"] for each in failed] == [True], failed
+
+
 @pytest.mark.parametrize("driver", DRIVERS[:4])
 @pytest.mark.parametrize("kind", ["reply_damaged", "reply_lost", "nak"])
 def test_errors_that_the_driver_mends_are_still_counted(driver, kind):
