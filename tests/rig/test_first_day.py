@@ -74,6 +74,18 @@ def test_no_card_and_no_sam_is_changed_unless_the_card_is_scrap(kind):
     ]
 
 
+@pytest.mark.parametrize("kind", [None, "purse", "purse-b", "m1-blank"])
+@pytest.mark.parametrize("bad_command", ["status", "silence"])
+def test_a_reader_with_no_field_switch_fails_only_for_that(kind, bad_command):
+    bench = bench_with(kind, rf_switch=False, bad_command=bad_command)
+    bench.bay.activate()  # as the doctor leaves it
+    _, results = visit(bench, scrap=True, keys=TEST_KEYS)
+    assert named(results, "failed") == {"4.1.5", "4.1.6"}
+    due = {None: {"4.2.3c", "R2"}, "m1-blank": {"4.2.3d", "4.3.1", "4.3.6", "R3", "R6", "R7"}}
+    of_a_purse = {"4.2.4b", "R3", "R5", *(name for name, *_ in ASSUMPTIONS)}
+    assert named(results, "passed") >= due.get(kind, of_a_purse)
+
+
 def test_a_card_that_takes_the_scrap_cards_place_is_left_alone():
     bench, other = bench_with("purse"), make_card("purse", uid="01020304")
     before = other.dump()

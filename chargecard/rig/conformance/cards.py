@@ -22,6 +22,10 @@ _PATTERN = "00 11 22 33 44 55 66 77 88 99 AA BB CC DD EE FF"
 _WAIT_S = 0.5
 
 
+class _LeftActive(Untested):
+    pass
+
+
 def sam_power_on(probe: Probe) -> str:
     answering = []
     for number, slot in enumerate(("10", "11"), 1):
@@ -66,11 +70,22 @@ def _need_status_word(probe: Probe, slot: str) -> None:
         raise Breach("the answer to an APDU has no status word")
 
 
+def _switch_off(probe: Probe) -> bool:
+    """A reader that cannot has failed 4.1.6, and need not fail the other clauses for it."""
+    return shown(probe.send(framed("31 91"))[3:5]) == OK
+
+
 def _activate(probe: Probe) -> Reply:
     """Afresh, since a card that is active already may ignore the request."""
-    for switch in ("31 91", "31 90"):
-        probe.ask(switch)
-    return probe.ask("32 24 00 00")
+    if _switch_off(probe):
+        probe.ask("31 90")
+        return probe.ask("32 24 00 00")
+    reply = probe.ask("32 24 00 00")
+    if reply.status != OK:  # an active storage card answers the second request
+        reply = probe.ask("32 24 00 00")
+    if reply.status != OK and probe.ask(f"32 26 FF {_SELECT_MF}").status == OK:
+        raise _LeftActive("a CPU card is still active, and the reader cannot reset it")
+    return reply
 
 
 def _need_empty_field(probe: Probe) -> Reply:
@@ -101,8 +116,8 @@ def interrupted_wait(probe: Probe) -> None:
     _need_empty_field(probe)
     if probe.send(framed("32 24 FF FF"), 1.2):
         raise Breach("a wait for ever ended with no card")
-    heard = probe.send(framed("31 90")) + probe.listen(_WAIT_S)
-    if frame_fault(heard) or heard[3:-2] != bytes(2):
+    heard = probe.send(framed("31 11")) + probe.listen(_WAIT_S)
+    if frame_fault(heard) or heard[3:5] != bytes(2):
         raise Breach(f"a command during the wait got {shown(heard)}, not its own reply alone")
 
 
@@ -123,12 +138,14 @@ def activation(probe: Probe) -> None:
 
 
 def card_apdu(probe: Probe) -> None:
-    info = _card(probe)
-    is_tag = info[:1] == b"\x0a" and len(info) <= 3 + int.from_bytes(info[1:2])  # it has no ATS
-    if is_tag or info[:1] == bytes([_MIFARE]):
-        raise Untested("lay a CPU card on the reader")
+    with suppress(_LeftActive):
+        info = _card(probe)
+        is_tag = info[:1] == b"\x0a" and len(info) <= 3 + int.from_bytes(info[1:2])  # no ATS
+        if is_tag or info[:1] == bytes([_MIFARE]):
+            raise Untested("lay a CPU card on the reader")
     _need_status_word(probe, "FF")
-    probe.ask("31 91")
+    if not _switch_off(probe):
+        return
     status = probe.ask(f"32 26 FF {_SELECT_MF}").status
     if status not in ("30 05", "30 07"):
         raise Breach(f"with the field off an APDU got status {status}, not 30 05 or 30 07")

@@ -15,9 +15,8 @@ from chargecard.readers.contract import (
 )
 from chargecard.rig.conformance.checks import Check
 from chargecard.rig.conformance.probe import Breach, Untested
-from chargecard.rig.conformance.stand import CPU_CARDS, Stand
+from chargecard.rig.conformance.stand import CPU_CARDS, SELECT_MF, Stand
 
-_SELECT_MF = bytes.fromhex("00A40000023F00")
 _READ_TERMINAL_ID = bytes.fromhex("00B0960006")
 _TRANSPORT_KEY = b"\xff" * 6
 _POLLS = 20
@@ -43,7 +42,7 @@ def empty_field(stand: Stand) -> None:
             if stand.reader.find_card():
                 raise Breach("a card was found in the empty field")
     try:
-        answer = stand.reader.card_apdu(_SELECT_MF, harmless=True)
+        answer = stand.reader.card_apdu(SELECT_MF, harmless=True)
     except ReaderOffline:
         raise
     except ReaderError:
@@ -55,22 +54,24 @@ def resting_card(stand: Stand) -> str:
     card, missed = stand.card(), 0
     for _ in range(_POLLS):
         with stand.timing("poll, card resting"):
-            again = stand.reader.find_card()
+            again = stand.find()
         missed += again is None or again.uid != card.uid
     if missed:
         raise Breach(f"{missed} of {_POLLS} polls missed it; is it flat on the reader, and alone?")
+    if not card.uid:
+        return "a CPU card that was active already, seen by its answer to SELECT"
     return f"{card.kind}, with a UID of {len(card.uid)} bytes"
 
 
 def type_b(stand: Stand) -> None:
     stand.card(CardKind.TYPE_B, lacking="a type B card")
-    stand.card_apdu(_SELECT_MF, harmless=True)
+    stand.card_apdu(SELECT_MF, harmless=True)
 
 
 def plain_tag(stand: Stand) -> None:
     stand.card(CardKind.OTHER, lacking="an NTAG or Ultralight tag")
     with suppress(ReaderError):
-        if stand.reader.card_apdu(_SELECT_MF, harmless=True)[-2] in (0x90, 0x61):
+        if stand.reader.card_apdu(SELECT_MF, harmless=True)[-2] in (0x90, 0x61):
             raise Breach("the card takes APDUs, but the reader gave no sign of it")
 
 
@@ -171,10 +172,10 @@ def read_after_write(stand: Stand) -> None:
 def sam_power(stand: Stand) -> None:
     stand.reset_sam()
     slot = stand.profile.sam_slot
-    stand.sam_apdu(slot, _SELECT_MF, harmless=True)
+    stand.sam_apdu(slot, SELECT_MF, harmless=True)
     stand.reader.sam_power_off(slot)
     with suppress(SamNotPowered):
-        stand.reader.sam_apdu(slot, _SELECT_MF, harmless=True)
+        stand.reader.sam_apdu(slot, SELECT_MF, harmless=True)
         raise Breach("the SAM still answers after it was powered off")
 
 

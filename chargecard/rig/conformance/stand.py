@@ -17,13 +17,16 @@ from chargecard.readers.contract import (
     CardKind,
     Reader,
     ReaderConfig,
+    ReaderError,
     SamNotPowered,
     Wiring,
 )
+from chargecard.readers.dcp import DcpReader
 from chargecard.readers.registry import open_reader
 from chargecard.rig.conformance.probe import Breach, Untested
 
 CPU_CARDS = (CardKind.TYPE_A, CardKind.TYPE_B)
+SELECT_MF = bytes.fromhex("00A40000023F00")
 _CARD_WAIT_MS = 700  # long enough for a SAM8 to look for both types
 _PATIENCE_MS = 5000  # so that a slow chip is timed, and not cut off
 
@@ -99,11 +102,21 @@ class Stand:
 
     def look(self) -> Card | None:
         """Activate the card afresh. What was said of one card is not taken to hold for another."""
-        card = self.reader.find_card(_CARD_WAIT_MS)
+        card = self.find(_CARD_WAIT_MS)
         if card and self._uid not in (None, card.uid):
             raise Breach("the UID has changed; leave one card on the reader, and no phone")
         if card:
-            self._uid, self.kind = card.uid, card.kind
+            self._uid, self.kind = card.uid, card.kind if card.uid else None
+        return card
+
+    def find(self, wait_ms: int = 0) -> Card | None:
+        """With no field switch, a CPU card that the doctor left active gives no UID or type."""
+        reader = self.reader
+        card = reader.find_card(wait_ms)
+        if card is None and isinstance(reader, DcpReader) and not reader.has_switched_field:
+            with suppress(ReaderError):
+                if reader.card_apdu(SELECT_MF, harmless=True)[-2:-1] in (b"\x90", b"\x61"):
+                    return Card(b"", CardKind.TYPE_A)
         return card
 
     def card(self, *kinds: CardKind, lacking: str = "a card") -> Card:
