@@ -155,7 +155,7 @@ class Meters:
         from_s = self._born_s if connector.read_at_s is None else connector.read_at_s
         charging = session.state is State.CHARGING
         until_s = self._time.monotonic() if charging else connector.stop_asked_s or from_s
-        if connector.timely_readings >= _STEADY_READINGS:
+        if connector.timely_readings >= _STEADY_READINGS or connector.read_at_s is None:
             until_s = min(until_s, from_s + self._timeout_s)
         return max(round(until_s * 1000) - round(from_s * 1000), 0)
 

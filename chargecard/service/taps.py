@@ -43,6 +43,15 @@ class Start:
     connector: int
     car: int | None = None  # None for a car that has yet to come
     any_connector: bool = False  # that car may come to another connector
+    cars: tuple[int, ...] = field(default=(), compare=False)  # each `Place.car` at the time
+
+    def has_missed_its_car(self, places: Sequence["Place"]) -> bool:
+        """Whether the car that was yet to come has come and gone, as while an answer is awaited."""
+        return self.car is None and any(
+            each.car - car > each.stay.is_plugged
+            for each, car in zip(places, self.cars, strict=False)
+            if self.any_connector or each.number == self.connector
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,13 +166,16 @@ def _for_own_session(tap: Tap, places: Sequence[Place], pile: PileSettings) -> M
     meaning = _to_charge(tap, places, pile)
     if isinstance(meaning, Start) and not places[meaning.connector - 1].in_service:
         meaning = Refuse(Refusal.OUT_OF_SERVICE, {"connector": meaning.connector})
-    return (
-        Ask(meaning) if tap.standing.unasked and _may_be_colleague(tap, places, pile) else meaning
-    )
+    elif isinstance(meaning, Start):
+        meaning = replace(meaning, cars=tuple(each.car for each in places))
+    in_doubt = tap.standing.unasked and _may_be_colleague(tap, places, pile)
+    return Ask(meaning) if in_doubt else meaning
 
 
 def _to_charge(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
     free = [each for each in places[: pile.connectors] if each.session is None]
+    if tap.begun and tap.begun.has_missed_its_car(places):
+        return Refuse(Refusal.NOT_PLUGGED)
     if tap.begun and not tap.begun.any_connector:
         return _at_chosen(tap, tap.begun, free, pile)
     if tap.selected:

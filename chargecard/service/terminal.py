@@ -123,6 +123,9 @@ class Terminal:
             self._asked = (now, sighting, card)
             self._admission.keep_selection_for(card.number)
             self._display.hold()  # stores the question
+            if self._store.fault:  # it would be heard late, when the driver has given up
+                self._questions.drop()
+                raise Refused(Refusal.LEDGER_FAULT) from None
 
     def _has_business(self, now: Presentation, sighting: Sighting, *, changed: bool) -> bool:
         """`changed`: it has another UID than before, so it may be another card."""

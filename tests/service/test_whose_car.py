@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from billing.ledger.verify import verify
 from chargecard.sim.builtin import make_card
 from chargecard.sim.registry import DRIVERS
 from tests.ledger.support import sql
-from tests.service.support import balance, number
+from tests.service.support import balance, disk_full, number
 
 CASES = sorted(Path(__file__).with_name("cases").glob("*.scenario"))
 KINDS = {
@@ -528,10 +529,23 @@ def test_a_second_lock_is_not_made_for_the_car_that_came_next(site):
     assert (site.states(), site.refusals(), card.locked) == (["settled"], ["not_plugged"], False)
 
 
-def test_a_late_authorisation_is_not_for_the_car_that_came_next(make_site):
-    site = make_site(cards={"account": {"ask_controller": True}})
+def test_a_question_that_cannot_be_stored_is_not_answered_later(make_site):
+    site = make_site(cards={"account": {"ask_controller": True, "offline": "accept"}})
     site.plug()
-    site.tap(make_card("m1-blank"))
+    with ExitStack() as stack:
+        ask = site.pile.questions.ask
+        site.pile.questions.ask = lambda *what: stack.enter_context(disk_full()) or ask(*what)
+        site.tap(make_card("m1-blank"))
+    site.run(12)
+    assert (site.states(), site.refusals()) == ([], ["ledger_fault"])
+
+
+@pytest.mark.parametrize("tap_first", [False, True])
+def test_a_late_authorisation_is_not_for_the_car_that_came_next(make_site, tap_first):
+    site = make_site(cards={"account": {"ask_controller": True}})
+    steps = [site.plug, lambda: site.tap(make_card("m1-blank"))]
+    for step in reversed(steps) if tap_first else steps:
+        step()
     site.unplug()
     site.plug(10)
     site.post(

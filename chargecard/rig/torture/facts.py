@@ -48,6 +48,7 @@ class Cause(StrEnum):
     LAST_READING_WRONG = "last_reading_wrong"
     LEDGER_FAULT_AND_CRASH = "ledger_fault_and_crash"  # the reading was in memory only
     CLOCK_STEP_AND_CRASH = "clock_step_and_crash"  # nothing tells how long the rise took
+    OLD_READING_AFTER_JUMP = "old_reading_after_jump"  # so the next one is a jump again
 
 
 @dataclass(eq=False)
@@ -62,6 +63,7 @@ class Supply:
     heard_dwh: int = 0  # the part of `dwh` that the service has been told of
     false_dwh: int = 0  # how far a jump or glitch had put the last reading above the truth
     readings: list[tuple[int, int]] = field(default_factory=list)  # wall ms and meter, as sent
+    jumps_again: bool = False  # the service has just been sent a reading from before a jump
     misread: bool = False  # a reading was a glitch, or followed a jump
     # Monotonic: when its car was plugged in, and each time that the service was sent a reading.
     heard_ms: list[int] = field(default_factory=list)

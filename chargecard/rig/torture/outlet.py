@@ -49,6 +49,7 @@ class Outlet:
         self.car: Car | None = None
         self.last_car: Car | None = None  # the last that was plugged in, gone or not
         self.session: str | None = None  # set while the contactor is closed
+        self.last_session: str | None = None  # a late reading may still add to it
         self.silent = False
         self._service = service
         self._witness = witness
@@ -125,6 +126,7 @@ class Outlet:
             supply.heard_ms = supply.heard_ms or [int(car.plugged_s * 1000)]
             self._jumped_dwh = self.meter.jumped_dwh
             self.session, car.card, car.tapped = allowed.id, allowed.card, False
+            self.last_session = allowed.id
         self._limit_dwh = limit_dwh = state.limit_dwh
         at_limit = limit_dwh is not None and self.meter.register_dwh >= limit_dwh
         if self.session and (at_limit or not allowed or allowed.id != self.session):
@@ -136,8 +138,12 @@ class Outlet:
         if self.silent or not self._sent:
             return False
         self._witness.disturb()
+        request = self._sent[-1 - pick(len(self._sent))]
+        shown_dwh, sound_dwh = request.reading
+        if request.supply and shown_dwh - (sound_dwh or 0) != self.meter.jumped_dwh:
+            request.supply.jumps_again = True
         with suppress(LedgerError):
-            self._send(self._sent[-1 - pick(len(self._sent))])
+            self._send(request)
         return True
 
     def _post(self, action: str) -> None:
@@ -164,6 +170,9 @@ class Outlet:
                 self._sent.clear()
             if supply and sound_dwh is not None:
                 supply.readings.append((self._clock.wall_ms(), sound_dwh))
+                if supply.jumps_again:
+                    supply.jumps_again = False
+                    supply.excuse_unheard(Cause.OLD_READING_AFTER_JUMP)
             elif supply and request.action == "unplug":
                 supply.excuse_unheard(Cause.LAST_READING_WRONG)
             try:

@@ -8,7 +8,7 @@ their own memory.
 import json
 import sqlite3
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -154,6 +154,11 @@ class Witness:
             self.disturbed.add(name)
             if clock:
                 self.clock_stepped.add(name)
+
+    def step_clock_before_late_stop(self, sessions: Iterable[str | None]) -> None:
+        query = "SELECT id FROM sessions WHERE id = ? AND instr(body, 'controller_silent')"
+        for session in sessions:
+            self.clock_stepped.update(name for (name,) in self.db.execute(query, (session,)))
 
     def ledger_fails(self) -> None:
         """From now until a commit succeeds, the service has its readings in memory only."""

@@ -322,3 +322,4 @@ class World:
             by_ms = _SET_MS
         self.clock.step_wall(-_SET_MS + 86_400_000 if by_ms is None else by_ms)
         self.witness.disturb(clock=True)
+        self.witness.step_clock_before_late_stop(each.last_session for each in self.outlets)
