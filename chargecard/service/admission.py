@@ -55,13 +55,16 @@ class Admission:
                 card.standing,
                 session and self._store.latest(session),
                 past,
-                self._connectors.selected(card.number, -math.inf if session else since_s),
+                self._connectors.selected(
+                    [card.number, *company], -math.inf if session else since_s
+                ),
                 now.start,
                 can_pay,
                 now_s,
                 tuple(filter(None, map(self._recent.of, company))),
                 self._recent.others(card.number),
                 card.asked,
+                self._connectors.has_selection(),
             )
             return meaning_of(tap, self._connectors.places(), self._settings)
 

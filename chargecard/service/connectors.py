@@ -1,6 +1,7 @@
 """What the pile knows of each connector, and which one the controller has selected."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -119,12 +120,15 @@ class Connectors:
     def select(self, connector: Connector) -> None:
         self._selection = _Selection(connector.number, self._clock.monotonic())
 
-    def selected(self, card: str, since_s: float) -> int | None:
-        """The selection, if it holds for this card and is no older than `since_s`."""
+    def selected(self, cards: Collection[str], since_s: float) -> int | None:
+        """The selection, if it holds for one of these cards and is no older than `since_s`."""
         chosen = self._selection
         since_s = max(since_s, self._clock.monotonic() - self._settings.tap_timeout_s)
-        holds = chosen and chosen.card in (None, card) and chosen.at_s >= since_s
+        holds = chosen and chosen.card in (None, *cards) and chosen.at_s >= since_s
         return chosen.connector if chosen and holds else None
+
+    def has_selection(self) -> bool:
+        return bool(self._selection and self.selected([self._selection.card or ""], -math.inf))
 
     def keep_selection_for(self, card: str) -> None:
         if self._selection and self._selection.card is None:

@@ -132,6 +132,7 @@ class Tap:
     company: tuple[Past, ...] = ()  # of the other cards that are held up with it
     others: tuple[Past, ...] = ()  # of every other card
     asked: Ask | None = None  # what it meant before the platform's answer
+    any_selection: bool = False  # there is one, though it may not hold for this card
 
     @property
     def leaving(self) -> Past | None:
@@ -182,6 +183,8 @@ def _to_charge(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
         return _at_chosen(tap, Start(tap.selected), free, pile)
     if not free:
         return Refuse(Refusal.CONNECTOR_BUSY)
+    if tap.any_selection and pile.pairing == "strict":  # it may be this driver's other card's
+        return Refuse(Refusal.CHOOSE_CONNECTOR)
     # A car at a connector that is out of service still counts: its driver must not get another.
     free = [each for each in free if each.in_service or each.stay.is_plugged]
     if not free:

@@ -442,6 +442,15 @@ class TestStrictPairing:
         site.tap(card)
         assert site.refusals() == ["choose_connector"]
 
+    @pytest.mark.parametrize("together", [False, True])
+    def test_a_drivers_second_card_does_not_go_to_a_waiting_stranger(self, site, card, together):
+        site.plug(n=1)
+        site.post("connectors/2/select")
+        site.tap(make_card("purse-expired"), hold_s=5, beside=[card] * together)
+        if not together:
+            site.tap(card)
+        assert (charging(site), site.plug(n=2)["continue"]) == ([], together)
+
     def test_a_refused_drivers_selection_is_not_the_next_drivers(self, site, card):
         site.plug(n=1)
         site.plug(n=2)
