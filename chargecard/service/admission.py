@@ -1,7 +1,7 @@
 """Gathers what the pile knows of a card and of its connectors, and asks what the tap means."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from billing.session import Session
 from chargecard.service.connectors import Connectors
@@ -16,22 +16,14 @@ from chargecard.service.taps import Meaning, Start, Tap, meaning_of
 from chargecard.settings import PileSettings
 
 
+@dataclass
 class Admission:
-    def __init__(
-        self,
-        store: SessionStore,
-        time: PileTime,
-        settings: PileSettings,
-        lists: CardLists,
-        connectors: Connectors,
-        recent: RecentCards,
-    ) -> None:
-        self._store = store
-        self._time = time
-        self._settings = settings
-        self._lists = lists
-        self._connectors = connectors
-        self._recent = recent
+    _store: SessionStore
+    _time: PileTime
+    _settings: PileSettings
+    _lists: CardLists
+    _connectors: Connectors
+    _recent: RecentCards
 
     def meaning(
         self, card: PresentedCard, session: Session | None, now: Presentation, *, can_pay: bool

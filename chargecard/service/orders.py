@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from billing.session import Session
 from chargecard.service.admission import Admission
@@ -13,22 +14,14 @@ from chargecard.service.store import SessionStore
 from chargecard.service.taps import Refuse, Start
 
 
+@dataclass
 class Orders:
-    def __init__(
-        self,
-        store: SessionStore,
-        admission: Admission,
-        connectors: Connectors,
-        charging: Charging,
-        open_account: Callable[[str, Start, Verdict], Session],
-        wake: Callable[[], None],
-    ) -> None:
-        self._store = store
-        self._admission = admission
-        self._connectors = connectors
-        self._charging = charging
-        self._open_account = open_account
-        self._wake = wake
+    _store: SessionStore
+    _admission: Admission
+    _connectors: Connectors
+    _charging: Charging
+    _open_account: Callable[[str, Start, Verdict], Session]
+    _wake: Callable[[], None]
 
     def plan(self, name: str, connector: int | None, begun: Start | None = None) -> Start:
         """The car that a start for this account would go to. Raises `Refused`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 from billing.session import Session, SessionFlag, State
 from chargecard.service.admission import Admission
@@ -28,26 +29,17 @@ from chargecard.service.taps import (
 )
 
 
+@dataclass
 class Transactions:
     """Any method may raise `Refused` or `AnswerAwaited`, or fail at any card command."""
 
-    def __init__(
-        self,
-        store: SessionStore,
-        admission: Admission,
-        charging: Charging,
-        payments: Payments,
-        recent: RecentCards,
-        pins: Pins,
-        display: Display,
-    ) -> None:
-        self._store = store
-        self._admission = admission
-        self._charging = charging
-        self._payments = payments
-        self._recent = recent
-        self._pins = pins
-        self._display = display
+    _store: SessionStore
+    _admission: Admission
+    _charging: Charging
+    _payments: Payments
+    _recent: RecentCards
+    _pins: Pins
+    _display: Display
 
     def serve(self, now: Presentation, card: PresentedCard) -> None:
         """Take the presentation a step further, with its card freshly activated."""

@@ -1,58 +1,19 @@
 """Real drivers' habits, under every way to pay: a card pays only for its own driver's car."""
 
 import itertools
-import json
 from contextlib import ExitStack
-from decimal import Decimal
 from pathlib import Path
 
 import pytest
 
-from billing.ledger.verify import verify
 from chargecard.sim.builtin import make_card
 from chargecard.sim.registry import DRIVERS
-from tests.ledger.support import sql
-from tests.service.support import balance, disk_full, number
+from tests.service.support import disk_full, number
+from tests.service.ways import card, charging, fill_up, make_pile, way
+
+__all__ = ["card", "make_pile", "way"]  # fixtures
 
 CASES = sorted(Path(__file__).with_name("cases").glob("*.scenario"))
-KINDS = {
-    "grey_lock": "purse",
-    "prepay": "purse-prepay",
-    "stored_value": "m1-value",
-    "account": "m1-blank",
-}
-
-
-@pytest.fixture(params=KINDS)
-def way(request):
-    return request.param
-
-
-@pytest.fixture
-def card(way):
-    return make_card(KINDS[way])
-
-
-@pytest.fixture
-def make_pile(make_site, card, way):
-    def make(**pile):
-        site = make_site(pile=pile, cards={"prepay_amount": "50.00"})
-        if way == "account":
-            site.put_on_list("allowed", number(card))
-        return site
-
-    return make
-
-
-def fill_up(site, card, n=1):
-    """The car is full, and stops by itself."""
-    site.start(card, n=n)
-    site.stop(5000, n=n, after_s=600)
-    site.run(1)
-
-
-def charging(site):
-    return [each["connector"] for each in site.get("connectors")["connectors"] if each["continue"]]
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -318,111 +279,6 @@ def test_the_next_drivers_card_may_follow_at_once(make_site):
     assert charging(site) == [1, 2]
 
 
-@pytest.mark.parametrize(
-    ("readings", "stop_wh"), [([83_000], 3000), ([83_000, 83_000], 3000), ([83_000, 83_010], 3010)]
-)
-def test_the_true_stop_takes_back_a_glitch_after_a_pause(make_pile, card, readings, stop_wh):
-    site = make_pile()
-    site.start(card)
-    for wh in [1000, 2000, *[3000] * 20, *readings]:
-        site.meter(wh, after_s=60)
-    assert site.stop(stop_wh)["energy_wh"] == stop_wh
-
-
-def test_a_glitch_before_the_tap_does_not_make_the_charge_free(make_pile, card):
-    site = make_pile()
-    site.plug(1000)
-    site.meter(9_000_000, after_s=1)
-    site.meter(1000, after_s=1)
-    site.tap(card)
-    assert site.stop(6000, after_s=600)["amount"] == "5.00"
-
-
-class TestControllerReturns:
-    @pytest.fixture
-    def site(self, make_pile, card):
-        site = make_pile()
-        site.start(card, request_id="boot1-1")
-        site.meter(5000)
-        return site
-
-    @pytest.mark.parametrize(("wh", "named"), [(5020, True), (5020, False), (0, True), (7, False)])
-    def test_field_case_26_a_plug_after_silence_ends_the_session(self, site, wh, named):
-        site.skip(6 * 3600)
-        assert site.plug(0, request_id="boot1-1")["continue"] is True
-        assert site.plug(0)["continue"] is True
-        assert site.plug(wh, **{"request_id": "boot2-1"} if named else {})["continue"] is False
-        assert (site.last()["amount"], site.last()["flags"]) == ("5.00", ["plugged_anew"])
-        site.tap(make_card("purse-b"))
-        assert site.meter(wh + 1000)["amount"] == "1.00"
-
-    def test_a_controller_that_is_alive_may_plug_again(self, site):
-        for serial in range(4):
-            site.skip(50)
-            assert site.plug(5020, request_id=f"again-{serial}")["continue"] is True
-
-    @pytest.mark.parametrize("request_", ["stop", "unplug"])
-    def test_field_case_27_a_late_stop_is_a_receivable_once(self, site, card, tmp_path, request_):
-        site.restart()
-        site.run(61)
-        site.skip(600)
-        site.restart()
-        for _ in range(2):
-            if request_ == "stop":
-                assert site.stop(8000, status=409)["code"] == "stop_conflict"
-            else:
-                site.unplug(meter_wh=8000)
-            site.restart()
-        ((text,),) = sql(tmp_path / "ledger.db", "SELECT body FROM entries WHERE kind='receivable'")
-        rest, session = json.loads(text), site.last()
-        assert (rest["session"], rest["card"]) == (session["id"], number(card))
-        assert (rest["amount"], rest["energy_dwh"], session["amount"]) == ("3.00", 30000, "5.00")
-        site.tap(card)
-        assert (site.states(), verify(site.pile.ledger.database).problems.first) == (
-            ["settled"],
-            [],
-        )
-
-    def test_a_late_stop_leaves_the_next_card_waiting(self, site):
-        site.restart()
-        site.run(61)
-        site.tap(make_card("purse-b"))
-        site.stop(8000, after_s=10, status=409)
-        assert (site.states()[0], site.of_type("receivable")[0]["amount"]) == ("locking", "3.00")
-
-    def test_energy_that_a_new_session_bills_is_no_receivable(self, site):
-        session = site.last()["id"]
-        site.restart()
-        site.run(61)
-        site.plug(0)
-        site.skip(61)
-        site.plug(0)
-        site.tap(make_card("purse-b"))
-        site.stop(8000, after_s=600, status=409, session=session)
-        assert site.of_type("receivable") == []
-
-    def test_a_stop_that_comes_after_another_car_is_not_billed(self, site):
-        session = site.last()["id"]
-        site.restart()
-        site.run(61)
-        site.plug(8000, request_id="boot2-1")
-        site.stop(8000, after_s=600, status=409, session=session)
-        assert site.of_type("receivable") == []
-        query = "SELECT body FROM entries WHERE kind = 'unbilled'"
-        ((text,),) = sql(site.pile.ledger.database.path, query)
-        lost = {"session": session, "cause": "controller_silent", "energy_dwh": 30_000}
-        assert json.loads(text) == lost
-
-
-def test_a_late_stop_is_billed_no_further_than_the_funds(site):
-    site.start(make_card("purse", balance=600))
-    site.meter(5000)
-    site.restart()
-    site.run(61)
-    site.stop(9000, after_s=600, status=409)
-    assert [each["amount"] for each in site.of_type("receivable")] == ["1.00"]
-
-
 class TestStrictPairing:
     @pytest.fixture
     def site(self, make_pile):
@@ -576,40 +432,3 @@ def test_a_late_authorisation_does_not_stop_a_session_that_began_meanwhile(make_
         site.post("authorization", request=question["request"], accept=accept)
     site.run(11)
     assert (site.states(), site.refusals()) == (["charging"], [])
-
-
-class TestPurchaseOfNothing:
-    @pytest.fixture
-    def site(self, make_site):
-        site = make_site(cards={"prepay_amount": "50.00"})
-        site.plug()
-        site.fault("reply_lost", "8072")
-        return site
-
-    @pytest.mark.parametrize("second", [None, "reply_lost", "command_lost"])
-    def test_it_takes_one_prepayment_and_keeps_its_tac(self, site, second):
-        card = make_card("purse-prepay")
-        if second:
-            site.fault(second, "8054", nth=2)
-        site.tap(card, hold_s=10)
-        site.stop(5000, after_s=600)
-        first = next(each.answer for each in site.operations if each.data[:2] == b"\x80\x54")
-        session = site.last()
-        assert (balance(card), session["refund_due"]) == (Decimal(150), "45.00")
-        assert (session["tac"], session["flags"]) == (first[:4].hex().upper(), ["proved_again"])
-
-    @pytest.mark.parametrize(("kind", "refund"), [("purse", "50.00"), ("purse-forged", "0.00")])
-    def test_a_card_that_returns_late_is_proved_before_its_refund(self, site, kind, refund):
-        card = make_card(kind, grey_lock=False)
-        site.faults.clear()
-        site.fault("pull_after", "8054")
-        site.tap(card)
-        site.run(40)
-        site.tap(card)
-        assert (site.states(), site.last()["refund_due"]) == (["settled"], refund)
-        assert ("unconfirmed" in site.last()["flags"], site.runs_of("8054")) == (False, 2)
-
-    def test_a_forged_card_fails_it_too(self, site):
-        site.tap(make_card("purse-forged", grey_lock=False), hold_s=10)
-        assert "charging" not in [each["state"] for each in site.of_type("session")]
-        assert site.last()["flags"] == ["mac2_wrong", "proved_again"]

@@ -1,7 +1,7 @@
 """Account cards: only the UID is read, and the operator or its platform bills the amount."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from billing.card_ids import card_names
@@ -18,24 +18,17 @@ from chargecard.service.taps import Start
 from chargecard.settings import CardSettings
 
 
+@dataclass
 class Account(Payment):
     """Credit goes only to a number that can be billed and blocked."""
 
     unit = Decimal("0.01")
 
-    def __init__(
-        self,
-        store: SessionStore,
-        charging: Charging,
-        questions: Questions,
-        cards: CardSettings,
-        platform: Callable[[], Platform | None],
-    ) -> None:
-        self._store = store
-        self._charging = charging
-        self._questions = questions
-        self._cards = cards
-        self._platform = platform
+    _store: SessionStore
+    _charging: Charging
+    _questions: Questions
+    _cards: CardSettings
+    _platform: Callable[[], Platform | None]
 
     def takes(self, card: PresentedCard) -> bool:
         if card.serial is not None or card.standing.allowed:

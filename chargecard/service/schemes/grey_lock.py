@@ -9,48 +9,29 @@ from chargecard.cards.purse import Purse
 from chargecard.cards.results import LockProof, LockStatus
 from chargecard.cards.sam import Sam
 from chargecard.readers.contract import ReaderError
-from chargecard.service.charging import Charging
 from chargecard.service.evidence import LockEvidence
-from chargecard.service.pile_time import PileTime
 from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
-from chargecard.service.schemes.base import Payment, locked_by, require_balance, units
+from chargecard.service.schemes.base import locked_by, require_balance, units
 from chargecard.service.schemes.gmac import Gmacs
 from chargecard.service.schemes.purse import (
     WRONG_MAC,
-    PurseSams,
+    PursePayment,
     naming_refusals,
     purse_of,
     read_log,
 )
-from chargecard.service.store import SessionStore
-from chargecard.settings import CardSettings
 
 # The card will never take this debit. Three wrong GMACs would block it, so none is sent twice.
 _HOPELESS = (WRONG_MAC, 0x9303, 0x9401, 0x9406)
 _UNCHECKED_DEBITS = 2  # with a GMAC that may be wrong, the card keeps its last try
 
 
-class GreyLock(Payment):
-    def __init__(
-        self,
-        store: SessionStore,
-        charging: Charging,
-        sams: PurseSams,
-        time: PileTime,
-        cards: CardSettings,
-    ) -> None:
-        self._store = store
-        self._charging = charging
-        self._sams = sams
-        self._time = time
-        self._cards = cards
-        self._profile = cards.purse
-        self._gmacs = Gmacs(store, sams.hardware)
-        self.unit = cards.purse.unit
-
-    def takes(self, card: PresentedCard) -> bool:
-        return card.purse is not None
+class GreyLock(PursePayment):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._profile = self._cards.purse
+        self._gmacs = Gmacs(self._store, self._sams.hardware)
 
     def start(self, card: PresentedCard) -> bool:
         with naming_refusals():

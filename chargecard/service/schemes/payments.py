@@ -1,7 +1,7 @@
 """The ways to pay that this pile offers, in the order in which they are tried."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from billing.card_ids import card_names
@@ -13,20 +13,14 @@ from chargecard.service.schemes.base import Payment
 from chargecard.service.store import SessionStore
 
 
+@dataclass
 class Payments:
     """`draft(card, scheme, unit)` makes a session that is not stored yet."""
 
-    def __init__(
-        self,
-        store: SessionStore,
-        ways: Mapping[Scheme, Payment],
-        offers: Callable[[Scheme], bool],
-        draft: Callable[[str, Scheme, Decimal], Session],
-    ) -> None:
-        self._store = store
-        self._ways = ways
-        self._offers = offers
-        self._draft = draft
+    _store: SessionStore
+    _ways: Mapping[Scheme, Payment]
+    _offers: Callable[[Scheme], bool]
+    _draft: Callable[[str, Scheme, Decimal], Session]
 
     def __getitem__(self, scheme: Scheme) -> Payment:
         return self._ways[scheme]

@@ -9,43 +9,21 @@ from chargecard.cards.errors import MalformedAnswer, StatusError
 from chargecard.cards.purse import Purse
 from chargecard.cards.results import Proof
 from chargecard.cards.sam import Sam
-from chargecard.service.charging import Charging
 from chargecard.service.evidence import PurchaseEvidence
-from chargecard.service.pile_time import PileTime
 from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
-from chargecard.service.schemes.base import Payment, require_balance
+from chargecard.service.schemes.base import require_balance
 from chargecard.service.schemes.purse import (
     NOT_AUTHORISED,
     WRONG_MAC,
-    PurseSams,
+    PursePayment,
     naming_refusals,
     purse_of,
     read_log,
 )
-from chargecard.service.store import SessionStore
-from chargecard.settings import CardSettings
 
 
-class Prepay(Payment):
-    def __init__(
-        self,
-        store: SessionStore,
-        charging: Charging,
-        sams: PurseSams,
-        time: PileTime,
-        cards: CardSettings,
-    ) -> None:
-        self._store = store
-        self._charging = charging
-        self._sams = sams
-        self._time = time
-        self._cards = cards
-        self.unit = cards.purse.unit
-
-    def takes(self, card: PresentedCard) -> bool:
-        return card.purse is not None
-
+class Prepay(PursePayment):
     def start(self, card: PresentedCard) -> bool:
         with naming_refusals():
             self._purchase(card)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import TypeVar
 
 from billing.session import Session
@@ -9,10 +10,14 @@ from chargecard.cards.errors import NotGenuine, StatusError
 from chargecard.cards.profile import PurseProfile
 from chargecard.cards.purse import Purse
 from chargecard.cards.results import CardInfo, LogEntry
+from chargecard.service.charging import Charging
 from chargecard.service.hardware import Hardware, OpenSam
+from chargecard.service.pile_time import PileTime
 from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
+from chargecard.service.schemes.base import Payment
 from chargecard.service.store import SessionStore
+from chargecard.settings import CardSettings
 
 T = TypeVar("T")
 
@@ -123,6 +128,21 @@ class PurseSams:
         if len(locks) >= self._profile.sam_open_locks or not all(each.confirmed for each in locks):
             raise Refused(Refusal.SAM_BUSY, connector=locks[0].connector)
         return slot
+
+
+@dataclass
+class PursePayment(Payment):
+    _store: SessionStore
+    _charging: Charging
+    _sams: PurseSams
+    _time: PileTime
+    _cards: CardSettings
+
+    def __post_init__(self) -> None:
+        self.unit = self._cards.purse.unit
+
+    def takes(self, card: PresentedCard) -> bool:
+        return card.purse is not None
 
 
 def read_log(purse: Purse) -> list[LogEntry]:
