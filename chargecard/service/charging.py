@@ -163,7 +163,10 @@ class Charging:
                 self.request_stop(session, reason)
 
     def finish(self, session: Session, reason: str | None, **changes: Any) -> Session:
-        """Make the amount final, at the last reading, and free the connector."""
+        """Make the amount final, at the last reading, and free the connector.
+
+        It is only staged, so that an unplug and the end that it causes are stored together.
+        """
         with self._store.lock:
             session = self._store.latest(session)
             if usage := changes.get("usage", session.usage):
@@ -181,7 +184,6 @@ class Charging:
             if session.scheme in (Scheme.PREPAY, Scheme.ACCOUNT):  # the card has no more to do
                 refund_due = max(session.debited - session.disputed - session.amount, ZERO)
                 session = self._store.stage(session, State.SETTLED, refund_due=refund_due)
-            self._store.flush()
             return session
 
     def void(self, session: Session) -> None:

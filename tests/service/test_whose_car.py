@@ -373,6 +373,15 @@ def test_health_warns_of_guessed_pairing(make_site):
     assert warnings(connectors=2, pairing="strict") == warnings() == []
 
 
+def test_an_unplug_is_stored_with_the_end_of_its_session(make_pile, card):
+    site, batches = make_pile(), []
+    site.start(card)
+    site.host.listeners.append(batches.append)
+    site.unplug(meter_wh=100)
+    (batch,) = batches
+    assert (batch[0]["state"], batch[-1]["type"]) == ("unsettled", "unplugged")
+
+
 def test_a_plug_during_the_tap_gets_the_card(make_site):
     site = make_site(pile={"connectors": 2})
     site.bay.after.append(lambda op: op.data[:2] == b"\xe0\x7a" and site.controller.plug(2, 0))
