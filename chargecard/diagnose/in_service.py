@@ -19,6 +19,7 @@ from chargecard.service.pile import Pile
 
 _T = TypeVar("_T")
 
+_SHOWN_FRAMES = 200
 JOB_TIMEOUT_S = 30.0  # longer than a driver's search for a silent reader, and then the doctor's
 _BATCH, _BATCH_S = 20, 0.15  # a card that arrives meanwhile waits no longer than this
 
@@ -48,7 +49,8 @@ def examine_in_service(host: Host) -> Examination:
     if link := host.link():
         code = "platform_trouble" if link.trouble else "platform_ok"
         result.findings.append(found(code, detail=link.trouble or "", backlog=link.backlog))
-    result.frames = [outline(event, pile.settings.reader.driver) for event in pile.frames.copy()]
+    frames = list(pile.frames.copy())[-_SHOWN_FRAMES:]
+    result.frames = [outline(event, pile.settings.reader.driver) for event in frames]
     return result
 
 

@@ -54,7 +54,7 @@ T = TypeVar("T")
 
 OFFLINE_REST_S = 0.2
 STALLED_S = 120.0  # longer than the worst run of timeouts in one step
-KEPT_FRAMES = 200
+KEPT_FRAMES = 1000  # after a fault, polls that reset the field make 200 a second
 MAX_JOBS = 8
 _WARNINGS = {
     "clock": "the clock is not set, or has jumped ahead, so the cheapest band is charged; set it",

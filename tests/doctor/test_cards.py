@@ -91,7 +91,7 @@ def test_a_refusal_is_explained_until_the_card_charges_again(site):
     assert refusal.view("zh")["cause"] == site.of_type("card_refused")[0]["message_zh"]
 
     site.fault("no_status_word", target="card", times=5)
-    site.tap(card := make_card("purse"))
+    site.tap(card := make_card("purse"), hold_s=3)
     assert values(on_reader(site, card), "card_refused")["reason"] == "card_error"
     site.lift()
     site.charge(card)

@@ -47,8 +47,8 @@ def record(path, kind="purse", fault=None, driver="dcp", idle_s=1, eager=False, 
             pile.tap(card)
             pile.skip(600)
             stop = partial(pile.controller.stop, 1, 50_000, "Local")
-            if eager:  # the card is back while the reader's thread is in a poll
-                bench.bay.after.append(lambda each: each.name == "activate" and stop())
+            if eager:  # the card is back, and the reader's thread is selecting it
+                bench.bay.after.append(lambda each: each.data[:2] == b"\x00\xa4" and stop())
             else:
                 stop()
             if fault:
