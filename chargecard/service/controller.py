@@ -188,7 +188,7 @@ class Controller:
             connector.stay,
             first_reading=meter_dwh == connector.plug_dwh,
             risen=meter_dwh > max(connector.plug_dwh, usage.start_dwh if usage else 0),
-            behind=meter_dwh < connector.meter_dwh,
+            behind=meter_dwh < (usage.meter_dwh if usage else connector.meter_dwh),
             named=named,
             silent=silent,
         )

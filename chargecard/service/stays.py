@@ -62,6 +62,7 @@ def is_next_car(
         return named or not first_reading
     if stay is Stay.DELIVERING:  # a controller that follows the session would have sent its end
         return False
-    if stay.is_charging:
+    if stay is Stay.AUTHORISED:  # a plug that renews the wait for a card may cross the tap
         return risen
-    return not first_reading or (named and not behind)  # a coarse meter may not have moved
+    moved = risen if stay is Stay.RESUMED else not first_reading
+    return moved or (named and not behind)  # a coarse meter may not have moved

@@ -33,6 +33,14 @@ def test_a_glitch_before_the_tap_does_not_make_the_charge_free(make_pile, card):
     assert site.stop(6000, after_s=600)["amount"] == "5.00"
 
 
+@pytest.mark.parametrize(("metered_wh", "goes_on"), [(0, False), (1000, True)])
+def test_a_new_plug_after_a_restart_on_a_meter_that_has_not_moved(site, metered_wh, goes_on):
+    site.start(make_card("purse"), request_id="boot1-1")
+    site.restart()
+    site.meter(metered_wh, after_s=30)
+    assert site.plug(0, request_id="boot2-1")["continue"] is goes_on
+
+
 class TestControllerReturns:
     @pytest.fixture
     def site(self, make_pile, card):
