@@ -48,7 +48,9 @@ def audit_books(witness: Witness, books: Books) -> Counter[str]:
 def _in_doubt(books: Books) -> Iterator[tuple[str, int]]:
     for body in (*books.bills, *books.movements):
         if not _is_sure(body):
-            yield body["card"], fen(body, "amount" if "action" in body else "debited")
+            # A refund is disputed in shares, one for each session that it pays back.
+            for part in body.get("evidence", {}).get("shares") or [body]:
+                yield body["card"], fen(part, "amount" if "action" in body else "debited")
 
 
 def _is_sure(body: Body) -> bool:
