@@ -190,16 +190,12 @@ class PurseAtDesk:
         else:
             seq = self._purse.init_purchase(0, self._terminal_id).offline_seq
         before = movement.evidence["offline_seq"]
-        if seq < before:
-            raise rolled_back(self.number)
-        if seq == before:
-            return False
-        log = self._log()
-        if any(self._is_own(movement, entry) for entry in log):
-            return True
         offline = (self._profile.purchase_type, self._profile.debit_type)
-        earlier = (entry.type in offline and entry.seq <= before + 1 for entry in log)
-        return False if any(earlier) else None
+
+        def reaches_back(log: list[LogEntry]) -> bool:
+            return any(entry.type in offline and entry.seq <= before + 1 for entry in log)
+
+        return self._shown(movement, seq - before, reaches_back)
 
     def _reached(self, movement: Movement, *, locked: bool) -> bool | None:
         """By the counter and the log. None where the card has moved on too far to tell."""
@@ -208,16 +204,26 @@ class PurseAtDesk:
         else:
             self._present_pin()
             seq = self._purse.init_load(0, self._terminal_id).online_seq
-        before = movement.evidence["online_seq"]
-        if seq < before:
+        since: int = seq - movement.evidence["online_seq"]
+        online = (self._profile.load_type, self._profile.unlock_type)
+
+        def reaches_back(log: list[LogEntry]) -> bool:
+            return sum(entry.type in online for entry in log) >= since
+
+        return self._shown(movement, since, reaches_back)
+
+    def _shown(
+        self, movement: Movement, since: int, reaches_back: Callable[[list[LogEntry]], bool]
+    ) -> bool | None:
+        """`since` is how far the card's counter has moved since the movement began."""
+        if since < 0:
             raise rolled_back(self.number)
-        if seq == before:
+        if since == 0:
             return False
         log = self._log()
         if any(self._is_own(movement, entry) for entry in log):
             return True
-        online = (self._profile.load_type, self._profile.unlock_type)
-        return False if sum(entry.type in online for entry in log) >= seq - before else None
+        return False if reaches_back(log) else None
 
     def _is_own(self, movement: Movement, record: LockProof | LogEntry) -> bool:
         return (
