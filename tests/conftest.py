@@ -1,3 +1,4 @@
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+# A developer's own pile must not become the default of a command under test.
+os.environ.pop("CHARGECARD_CONFIG", None)
 
 
 @pytest.fixture

@@ -25,15 +25,13 @@ from chargecard.cli.card_desk import (
     part_of,
     record_id,
 )
-from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of
+from chargecard.cli.common import AsJson, Card, ConfigFile, print_json, reason_of
 from chargecard.cli.opening import guarding_keys, read_settings
 from chargecard.cli.reader_options import TraceOption
 from chargecard.cli.receipt import describe_adjustment
 from chargecard.errors import UsageError
 
 _FEN = Decimal("0.01")
-
-Card = Annotated[str, typer.Argument(help="Its UID, its serial or its printed number.")]
 
 
 class Verdict(StrEnum):

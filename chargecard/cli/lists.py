@@ -11,7 +11,7 @@ from billing.card_ids import ByteOrder, parse_card_id, reversed_id
 from billing.columns import Language
 from billing.guards import literal
 from billing.lists import ListName, parse_group, parse_row
-from chargecard.cli.common import AsJson, ConfigFile, Sheet, print_json
+from chargecard.cli.common import AsJson, Card, ConfigFile, Sheet, print_json
 from chargecard.cli.display import format_table, printable, progress_bar
 from chargecard.cli.ledger.output import Format, Output, OutputFile
 from chargecard.cli.opening import local_zone, open_ledger, read_settings
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Keep the allowed, blocked and master cards.", no_args_is_help=True)
 
 _LIST = typer.Option("--list", case_sensitive=False, help="Which list.")
-Card = Annotated[str, typer.Argument(help="The card's UID, serial or printed number.")]
 InDecimal = Annotated[
     ByteOrder | None,
     typer.Option(

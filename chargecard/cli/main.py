@@ -6,7 +6,7 @@ import io
 import os
 import sys
 from importlib import import_module
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -30,15 +30,38 @@ _COMMANDS = {
 }
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"chargecard {version('chargecard')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """The card-reader service for an EV charging pile."""
+
+
+def _being_completed() -> list[str]:
+    """At a press of Tab, the shell passes the words in the environment."""
+    if "_CHARGECARD_COMPLETE" not in os.environ:
+        return []
+    return (os.getenv("_TYPER_COMPLETE_ARGS") or os.getenv("COMP_WORDS", "")).split()[1:]
+
+
 def _build(arguments: list[str]) -> typer.Typer:
     """The command that the arguments name, or else stand-ins that are only listed."""
     app = typer.Typer(
-        help="The card-reader service for an EV charging pile.",
         no_args_is_help=True,
-        add_completion=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
+    app.callback()(_options)
     named = next((argument for argument in arguments if argument != "--"), "")
     if named not in _COMMANDS:
         for name, summary in _COMMANDS.items():
@@ -60,7 +83,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _require_text(arguments)
-        _build(arguments)(arguments, prog_name="chargecard")
+        _build(arguments or _being_completed())(arguments, prog_name="chargecard")
     except (UsageError, InputError) as error:
         _exit(error, 2)
     except (Failure, LedgerError) as error:

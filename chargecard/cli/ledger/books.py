@@ -8,7 +8,7 @@ import typer
 from billing.card_ids import parse_card_or_tag
 from billing.columns import Language, heading
 from billing.money import format_money
-from chargecard.cli.common import AsJson, ConfigFile, warn
+from chargecard.cli.common import AsJson, Card, ConfigFile, warn
 from chargecard.cli.display import format_table
 from chargecard.cli.ledger.output import (
     FileFormat,
@@ -105,7 +105,7 @@ def journal(
 
 
 def statement(
-    card: Annotated[str, typer.Argument(help="Its UID, its serial or its printed number.")],
+    card: Card,
     config: ConfigFile,
     output: OutputFile = None,
     file_format: FileFormat = None,
