@@ -21,8 +21,8 @@ from chargecard.errors import UsageError
 
 FORMAT_VERSION = 1
 MAX_BALANCE = 0xFFFFFF
-REVERSAL = b"\xff" * 6  # in place of a terminal, it tells a reversal from a top-up
 
+_REVERSAL = b"\xff" * 6  # in place of a terminal, its first byte tells a reversal from a top-up
 _BODY = struct.Struct(">B3s8s3s3s6sI")
 _LOCKED = 0x01
 _READS = 4
@@ -87,7 +87,8 @@ class Record:
     """One state of a card, in units of 0.01 yuan. The methods return the record to write next.
 
     `terminal_id` and `when` are those of the last lock. They outlast it, as evidence of whose
-    debit `last_amount` was, until the next lock or top-up.
+    debit `last_amount` was, until the next lock or top-up. A top-up or reversal has no time, and
+    in place of a terminal it may have a mark.
     """
 
     serial: bytes
@@ -101,6 +102,14 @@ class Record:
     @property
     def number(self) -> str:
         return self.serial.hex().upper()
+
+    @property
+    def is_reversal(self) -> bool:
+        return not any(self.when) and self.terminal_id[0] == _REVERSAL[0]
+
+    def marked(self, mark: bytes) -> "Record":
+        """A top-up or reversal with five bytes that tell it from another of the same amount."""
+        return replace(self, terminal_id=self.terminal_id[:1] + mark)
 
     def lock(self, terminal_id: bytes, when: bytes) -> "Record":
         self._require(locked=False)
@@ -130,7 +139,7 @@ class Record:
         if not 0 <= amount <= self.balance:
             raise CardError(f"cannot take {amount} from a card that holds {self.balance}")
         balance = self.balance - amount
-        return Record(self.serial, self.counter + 1, balance, False, REVERSAL, last_amount=amount)
+        return Record(self.serial, self.counter + 1, balance, False, _REVERSAL, last_amount=amount)
 
     def _require(self, *, locked: bool) -> None:
         if self.locked != locked:

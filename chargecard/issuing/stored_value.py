@@ -9,7 +9,7 @@ from billing.money import format_money
 from billing.movement import Action, Movement
 from chargecard.cards.errors import CannotIssue, NoRecord
 from chargecard.cards.keys import Keys
-from chargecard.cards.mifare import MAX_BALANCE, REVERSAL, Record, SoftwareKeys, ValueCard
+from chargecard.cards.mifare import MAX_BALANCE, Record, SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
 from chargecard.issuing.journal import (
     Declined,
@@ -22,6 +22,9 @@ from chargecard.issuing.journal import (
     to_units,
 )
 from chargecard.readers.contract import AuthenticationFailed, CardGone, Reader
+
+# The evidence of a movement whose record carries its mark. Older ones wrote zeros there.
+_MARKED = {"marked": True}
 
 
 def read_record(reader: Reader, uid: bytes, keys: Keys, profile: MifareProfile) -> Record | None:
@@ -87,7 +90,7 @@ class ValueCardAtDesk:
             raise still_locked(self.number)
         require_unspent(self.number, due, record.balance * unit)
         after = record.reverse(to_units(due.amount, unit))
-        return self._write(Action.REVERSAL, due, record, after, {})
+        return self._write(Action.REVERSAL, due, record, after, _MARKED)
 
     def unlock(self, amount: Decimal | None) -> Movement:
         record, unit = self._current(), self._profile.unit
@@ -124,7 +127,7 @@ class ValueCardAtDesk:
         if record.locked:
             raise still_locked(self.number)
         after = record.top_up(self._fitting(due.amount, record.balance))
-        return self._write(action, due, record, after, {})
+        return self._write(action, due, record, after, _MARKED)
 
     def _current(self) -> Record:
         record = read_record(self._reader, self._uid, self._keys, self._profile)
@@ -148,6 +151,7 @@ class ValueCardAtDesk:
         movement = self._journal.begin(
             self.number, action, self._profile.unit, due, before.balance, evidence
         )
+        after = _as_written(movement, after)
         self._card(self._reader).write(after)
         return self._confirm(movement, after)
 
@@ -188,6 +192,13 @@ def _find_uid(reader: Reader) -> bytes | None:
     return card.uid if card else None
 
 
+def _as_written(movement: Movement, record: Record) -> Record:
+    if movement.action is Action.UNLOCK:
+        return record
+    mark = bytes.fromhex(movement.id[-10:]) if "marked" in movement.evidence else bytes(5)
+    return record.marked(mark)
+
+
 def _reached(movement: Movement, record: Record) -> bool | None:
     """Whether the card took the movement's record. None where it has moved on too far to tell."""
     writes_since = record.counter - movement.evidence["counter"]
@@ -196,6 +207,8 @@ def _reached(movement: Movement, record: Record) -> bool | None:
     lock = movement.evidence.get("lock")
     if lock and writes_since == 0 and record.terminal_id.hex().upper() != lock["terminal_id"]:
         return False  # a pile that collects another's debt writes its own ID
+    if writes_since == 0 and record != _as_written(movement, record):
+        return False
     # A record tells what came before it. Each is (locked, balance), the newest first.
     history = [(record.locked, record.balance)]
     if record.locked:
@@ -203,10 +216,13 @@ def _reached(movement: Movement, record: Record) -> bool | None:
     elif any(record.when):  # a debit, after its lock
         before = record.balance + record.last_amount
         history += [(True, before), (False, before)]
-    elif record.terminal_id == REVERSAL:
+    elif record.is_reversal:
         history.append((False, record.balance + record.last_amount))
     else:  # a top-up
         history.append((False, record.balance - record.last_amount))
     if writes_since >= len(history):
         return None
-    return bool(history[writes_since] == (False, int(movement.balance_after / movement.unit)))
+    if history[writes_since] != (False, int(movement.balance_after / movement.unit)):
+        return False
+    # The balance alone proves no load: a driver whose top-up fails asks another desk for the same.
+    return True if writes_since == 0 or lock else None

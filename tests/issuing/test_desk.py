@@ -111,18 +111,41 @@ def test_a_torn_top_up_is_resolved_after_the_card_has_charged(make_site, desk, k
     site.stop(5000, after_s=600)
     if kind != "purse-prepay":
         site.tap(card)
-    assert desk.run(card, "top_up", "50").earlier is reached
+    receipt = desk.run(card, "top_up", "50")
+    in_doubt = reached and kind == "m1-value"  # the charge has overwritten its mark
+    assert (receipt.earlier, "presumed" in receipt.movement.flags) == (reached, in_doubt)
     assert contents(card) == ("245.00", False)
     assert len(desk.movements("done")) == 1
 
 
 @both_kinds
-def test_another_desks_top_up_is_not_taken_for_the_torn_one(desk, other_desk, kind):
+@pytest.mark.parametrize(("amount", "balance"), [("7", "257.00"), ("50", "300.00")])
+def test_another_desks_top_up_is_not_taken_for_the_torn_one(
+    desk, other_desk, kind, amount, balance
+):
     card = make_card(kind)
     tear(desk, card, "top_up", "50", reached=False)
-    other_desk.run(card, "top_up", "7")
+    other_desk.run(card, "top_up", amount)
     assert not desk.run(card, "top_up", "50").earlier
-    assert contents(card) == ("257.00", False)
+    assert contents(card) == (balance, False)
+
+
+def test_an_equal_top_up_whose_mark_is_gone_is_not_booked_as_sure(site, desk, other_desk):
+    card = make_card("m1-value")
+    tear(desk, card, "top_up", "50", reached=False)
+    other_desk.run(card, "top_up", "50")
+    site.charge(card)
+    assert desk.run(card, "top_up", "50").movement.flags == ("presumed",)
+
+
+def test_another_desks_equal_reversal_is_not_taken_for_the_torn_one(desk, other_desk):
+    card = make_card("m1-value")
+    for each in (desk, other_desk):
+        each.run(card, "top_up", "50")
+    tear(desk, card, "reversal", reached=False)
+    other_desk.run(card, "reversal")
+    assert not desk.run(card, "reversal").earlier
+    assert contents(card) == ("200.00", False)
 
 
 @both_kinds
