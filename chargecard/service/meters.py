@@ -82,7 +82,11 @@ class Meters:
     def rest_of(self, session: Session, connector: Connector, meter_dwh: int) -> dict[str, Any]:
         """A `receivable` entry for what a late stop adds to a final amount; empty if no energy."""
         assert session.bill is not None
-        whole = self.priced(session, self.advance(session, connector, meter_dwh, final=True))
+        usage = self.advance(session, connector, meter_dwh, final=True)
+        whole = self.priced(session, usage)
+        # The energy may all have flowed before the session ended. The smaller bill stands.
+        if (early := self._read_at_end(session, meter_dwh)).energy_dwh == usage.energy_dwh:
+            whole = min(whole, self.priced(session, early), key=lambda each: each["bill"].amount)
         rest = whole["bill"].less(session.bill)
         if rest.energy_dwh <= 0:
             return {}
@@ -140,6 +144,14 @@ class Meters:
         """Whether the controller has said nothing of this session for longer than its timeout."""
         since_plug_s = self._time.monotonic() - connector.heard_at_s
         return min(self._since_reading_ms(usage, connector) / 1000, since_plug_s) > self._timeout_s
+
+    def _read_at_end(self, session: Session, meter_dwh: int) -> Usage:
+        usage, ended_ms = session.usage, session.ended_ms
+        assert usage is not None and ended_ms is not None
+        gap_ms, tariff = ended_ms - usage.at_ms, self._tariffs.of(session)
+        return usage.advance(
+            meter_dwh, ended_ms, gap_ms, tariff, self._rules, unpaid_ms=gap_ms, final=True
+        )
 
     def _budgets(self, session: Session, target: Target) -> list[tuple[Decimal, str]]:
         """What the session may cost, each with the stop reason once it does."""

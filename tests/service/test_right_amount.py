@@ -117,6 +117,24 @@ class TestControllerReturns:
         assert json.loads(text) == lost
 
 
+@pytest.mark.parametrize(("first", "later", "rest"), [("1", "3", "3.00"), ("3", "1", "4.01")])
+def test_a_late_stop_pays_for_the_cheaper_of_the_times_that_fit(make_site, first, later, rest):
+    """Its 3 kWh flowed before the pile ended the session at 10:11, or at any time until 15:00."""
+    site = make_site(
+        tariff=f"""
+        timezone = "Asia/Shanghai"
+        bands = {{ first.electricity = "{first}", later.electricity = "{later}" }}
+        periods = [{{ from = "10:00", band = "first" }}, {{ from = "11:00", band = "later" }}]
+        """
+    )
+    site.start(make_card("purse"))
+    site.meter(5000)
+    site.restart()
+    site.run(61)
+    site.stop(8000, after_s=17_700, status=409)
+    assert [each["amount"] for each in site.of_type("receivable")] == [rest]
+
+
 def test_a_late_stop_is_billed_no_further_than_the_funds(site):
     site.start(make_card("purse", balance=600))
     site.meter(5000)

@@ -161,7 +161,7 @@ def _check_price(witness: Witness, history: list[Body], late: list[Body]) -> Ite
     name, cost = last["id"], _cost(last, late)
     exact = None if late else exact_cost(witness, history)
     if exact is None:
-        least, most = cost_bounds(witness, history, _billed_dwh(last, late))
+        least, most = cost_bounds(witness, history, late, _billed_dwh(last, late))
         require(least <= cost <= most, f"session {name} costs {cost} fen, not {least} to {most}")
     else:
         require(cost == exact, f"session {name} costs {cost} fen, not {exact}")

@@ -33,19 +33,25 @@ def exact_cost(witness: Witness, history: list[Body]) -> int | None:
     return prices.total(readings[-1][1] - supply.start_dwh, cost + prices.for_time(*times_ms))
 
 
-def cost_bounds(witness: Witness, history: list[Body], dwh: int) -> tuple[int, int]:
+def cost_bounds(
+    witness: Witness, history: list[Body], late: list[Body], dwh: int
+) -> tuple[int, int]:
     """In the cheapest band that applied with no fee for time, and in the dearest with the most."""
     name, start_ms = history[0]["id"], _time_of("charging", history)
     supply, prices = witness.supplies[name], witness.prices
     end_ms = max([_time_of("unsettled", history), *(at_ms for at_ms, _ in supply.readings)])
     in_doubt = name in witness.clock_stepped or start_ms < _CLOCK_SET_MS
-    applied = (
-        prices.every_price() if in_doubt else [*map(prices.fen_per_dwh, _hours(start_ms, end_ms))]
-    )
-    # Energy in a late stop does not lower an amount that is final, even at a negative price.
-    dearest = max(*applied, Fraction(0))
+
+    def applied(until_ms: int) -> list[Fraction]:
+        hours = _hours(start_ms, until_ms)
+        return [*(prices.every_price() if in_doubt else map(prices.fen_per_dwh, hours))]
+
+    # The wait for a late stop may make its energy cheaper, never dearer. Nor does that energy
+    # lower an amount that is final, even at a negative price.
+    cheapest = min(applied(max([end_ms, *(body["at_ms"] for body in late)])))
+    dearest = max(*applied(end_ms), Fraction(0))
     for_time = prices.most_for_time(sum(_gaps_ms(supply)))
-    return prices.total(dwh, dwh * min(applied)), prices.total(dwh, dwh * dearest + for_time)
+    return prices.total(dwh, dwh * cheapest), prices.total(dwh, dwh * dearest + for_time)
 
 
 def leeway(prices: PriceList, supply: Supply) -> int:
