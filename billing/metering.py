@@ -9,6 +9,7 @@ A reading is explained in the first of these ways that fits:
 3. It is a new base: the meter fell or jumped, and the gap is not billed.
 
 A jump is billed after all if the next readings bear it out and a delay in delivery explains it.
+The pile must have been able to deliver it both in the whole session and in its longest silence.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The scenario language: each kind of line is a row of `FORMS`, and is in docs/test-rig.md."""
+"""The scenario language: each kind of line is a row of `FORMS`, and is in docs/rig.md."""
 
 import difflib
 import re

@@ -1,4 +1,8 @@
-"""Many sessions under seeded faults. CHARGECARD_OCPP_SESSIONS=10000 gives the full size."""
+"""Many sessions under seeded faults. CHARGECARD_OCPP_SESSIONS=10000 gives the full size.
+
+The server must end with one finished transaction for each, with the ledger's energy to the Wh. The
+full size takes about 6 minutes of CPU, and CHARGECARD_OCPP_SEED chooses other faults.
+"""
 
 import os
 import random
