@@ -14,7 +14,8 @@ from chargecard.errors import UsageError
 from chargecard.sim.builtin import CARD_KINDS, TEST_KEYS, make_card, make_sam
 
 KEY = "00112233445566778899AABBCCDDEEFF"
-DOCS = (Path(__file__).parents[2] / "docs" / "cards.md").read_text(encoding="utf-8")
+MANUAL = Path(__file__).parents[2] / "docs"
+DOCS = (MANUAL / "cards.md").read_text(encoding="utf-8")
 
 
 def test_friendly_spellings():
@@ -104,8 +105,10 @@ def test_a_chips_memory_shows_no_key_or_pin():
 
 
 def test_the_manual_names_every_setting_and_card_and_gives_the_test_keys(tmp_path):
-    for name in (*PurseProfile.model_fields, *MifareProfile.model_fields, *CARD_KINDS):
+    for name in (*PurseProfile.model_fields, *MifareProfile.model_fields):
         assert f"`{name}`" in DOCS
+    emulator = (MANUAL / "emulator.md").read_text(encoding="utf-8")
+    assert [kind for kind in CARD_KINDS if f"`{kind}`" not in emulator] == []
     path = tmp_path / "keys.toml"
     path.write_text(re.search(r"(?s)```toml\n(# The test keys.*?)```", DOCS)[1])
     keys = Keys.load(path)
