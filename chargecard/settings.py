@@ -111,6 +111,7 @@ class LedgerSettings(Section):
     password_file: File | None = None
     url: str = Field("sqlite:///ledger.db", repr=False)
     keep_events: int = Field(100_000, ge=100)
+    reading_interval_s: float = Field(0, ge=0, le=300)
 
     @field_validator("url")
     @classmethod

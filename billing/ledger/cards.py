@@ -12,6 +12,7 @@ from sqlalchemy import Connection, select
 
 from billing.adjustment import Remedy, late_item
 from billing.card_ids import card_names
+from billing.ledger.database import bare
 from billing.ledger.schema import entries
 from billing.money import format_money
 from billing.session import Scheme, State
@@ -24,7 +25,7 @@ _CLEARING = (Remedy.COLLECT, Remedy.WRITE_OFF)
 
 
 def name_card(connection: Connection, card: str, names: Iterable[str]) -> None:
-    connection.exec_driver_sql(_NAME, [(name, card) for name in {card, *names}])
+    bare(connection).executemany(_NAME, [(name, card) for name in {card, *names}])
 
 
 def follow(connection: Connection, kind: str, body: Mapping[str, Any]) -> None:

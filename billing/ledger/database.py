@@ -1,12 +1,15 @@
 """Connections, transactions and errors, for SQLite and PostgreSQL."""
 
 import sqlite3
+from collections import namedtuple
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
+from sqlalchemy import URL, Connection, Engine, Select, create_engine, event, make_url
+from sqlalchemy.dialects import sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
 from billing.errors import InputError, LedgerError
@@ -62,6 +65,35 @@ def connect_options(url: URL) -> dict[str, Any]:
     return options
 
 
+def bare(connection: Connection) -> sqlite3.Connection:
+    """SQLite's own connection, in the same transaction.
+
+    A driver waits for a pile's statements, and SQLAlchemy takes longer to pass one on than SQLite
+    takes to run it.
+    """
+    return cast(sqlite3.Connection, connection.connection.dbapi_connection)
+
+
+class Query:
+    """A query that a pile makes often, so it is compiled once. Its columns are text or integers."""
+
+    def __init__(self, statement: Select[*tuple[Any, ...]]) -> None:
+        self._statement = statement
+
+    def rows(self, connection: Connection, **values: object) -> list[Any]:
+        if connection.dialect.name != "sqlite":
+            return list(connection.execute(self._statement, values))
+        text, constants, row = self._compiled
+        return list(map(row._make, bare(connection).execute(text, constants | values)))
+
+    @cached_property
+    def _compiled(self) -> tuple[str, dict[str, object], Any]:
+        compiled = self._statement.compile(dialect=sqlite.dialect(paramstyle="named"))
+        constants = {name: value for name, value in compiled.params.items() if value is not None}
+        names = self._statement.selected_columns.keys()
+        return compiled.string, constants, namedtuple("Row", names)
+
+
 class Database:
     """An engine whose failures all become `LedgerError`."""
 
@@ -69,6 +101,8 @@ class Database:
         self.path = Path(url.database or "") if url.drivername == "sqlite" else None
         self.name = str(self.path or shown_url(url))
         self._engine = _sqlite_engine(self.path) if self.path else _postgres_engine(url)
+        # SQLite's last connection stays out of the pool, which costs more than most queries.
+        self._spare: list[Connection] = []
 
     @contextmanager
     def read(self, *, snapshot: bool = False) -> Iterator[Connection]:
@@ -85,21 +119,42 @@ class Database:
         """A transaction that is durable when the block ends, or leaves no trace."""
         with self._connect() as connection:
             if self.path:
+                connection.begin()
                 # Without IMMEDIATE, a read followed by a write fails despite the busy timeout.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
+                bare(connection).execute("BEGIN IMMEDIATE")
             yield connection
             connection.commit()
 
     def close(self) -> None:
+        spare, self._spare = self._spare, []
+        while connection := _take(spare):
+            connection.close()
         self._engine.dispose()
 
     @contextmanager
     def _connect(self) -> Iterator[Connection]:
+        spare = self._spare
         try:
-            with self._engine.connect() as connection:
+            connection, keep = _take(spare) or self._engine.connect(), False
+            try:
                 yield connection
+                connection.rollback()
+                wanted = self.path is not None and spare is self._spare and not spare
+                keep = wanted and not connection.connection.is_detached
+            finally:
+                if keep:
+                    spare.append(connection)
+                else:
+                    connection.close()
         except (SQLAlchemyError, sqlite3.Error) as error:
             raise LedgerError(f"ledger {self.name}: {_cause(error)}") from error
+
+
+def _take(spare: list[Connection]) -> Connection | None:
+    try:
+        return spare.pop()
+    except IndexError:  # to ask first would race with another thread
+        return None
 
 
 def _cause(error: Exception) -> str:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Self
 
-from sqlalchemy import Executable, Row, bindparam, func, select, text, true, tuple_
+from sqlalchemy import Row, Text, bindparam, func, select, text, true, tuple_
 
 from billing.errors import InputError, LedgerError
-from billing.ledger.database import Database, parse_url
+from billing.ledger.database import Database, Query, parse_url
 from billing.ledger.migrate import prepare
 from billing.ledger.records import UNREADABLE, checked_session, parse_body
 from billing.ledger.schema import (
@@ -31,7 +31,7 @@ from billing.ledger.schema import (
 )
 from billing.ledger.transaction import Transaction
 from billing.lists import Listing as Listing
-from billing.session import Scheme, Session, State
+from billing.session import ZERO, Scheme, Session, State
 from billing.tariff import Tariff, parse_tariff
 
 log = logging.getLogger(__name__)
@@ -48,21 +48,25 @@ SESSIONS = select(
     sessions.c.body, meters.c.body.label("meter"), sessions.c.first_seq, sessions.c.pile
 ).outerjoin(meters, meters.c.session == sessions.c.id)
 
-_OPEN = SESSIONS.where(sessions.c.is_open == true())
-_BY_ID = SESSIONS.where(sessions.c.id == bindparam("key"))
-_OPEN_BY_CARD = _OPEN.where(sessions.c.card == bindparam("key")).order_by(sessions.c.first_seq)
-_ANY = select(sessions.c.card).where(sessions.c.card == bindparam("key")).limit(1)
-_LISTED = select(card_lists).where(card_lists.c.card == bindparam("key"))
-_NAMED = select(card_names.c.card).where(card_names.c.name == bindparam("key"))
-_OWED = select(card_owed.c.amount).where(card_owed.c.card == bindparam("key"))
+_KEY = bindparam("key", type_=Text)
+_STILL_OPEN = SESSIONS.where(sessions.c.is_open == true())
+_OPEN = Query(_STILL_OPEN)
+_OPEN_BY_CARD = Query(_STILL_OPEN.where(sessions.c.card == _KEY).order_by(sessions.c.first_seq))
+_BY_ID = Query(SESSIONS.where(sessions.c.id == _KEY))
+_ANY = Query(select(sessions.c.card).where(sessions.c.card == _KEY).limit(1))
+_LISTED = Query(select(card_lists).where(card_lists.c.card == _KEY))
+_NAMED = Query(select(card_names.c.card).where(card_names.c.name == _KEY))
+_OWED = Query(select(card_owed.c.amount).where(card_owed.c.card == _KEY))
 # Spelled out, since SQLite uses a partial index only for the index's own words.
 _UNLIMITED = "SELECT 1 FROM card_lists WHERE list = 'allowed' AND credit IS NULL AND expires_ms"
 _ANY_UNLIMITED = text(f"{_UNLIMITED} IS NULL UNION ALL {_UNLIMITED} > :at_ms LIMIT 1")
-_DEBTS = select(debts.c.body).where(debts.c.card == bindparam("key"))
-_RUNNING_LOCK = select(running_locks.c.body).where(running_locks.c.card == bindparam("key"))
-_COUNTER = select(card_counters.c.counter).where(card_counters.c.card == bindparam("key"))
-_RECALL = select(memory.c.body).where(memory.c.key == bindparam("name"))
-_EVENTS = (
+_DEBTS = Query(select(debts.c.body).where(debts.c.card == _KEY))
+_RUNNING_LOCK = Query(select(running_locks.c.body).where(running_locks.c.card == _KEY))
+_COUNTER = Query(select(card_counters.c.counter).where(card_counters.c.card == _KEY))
+_RECALL = Query(select(memory.c.body).where(memory.c.key == _KEY))
+_TARIFF = Query(select(tariffs.c.body).where(tariffs.c.digest == _KEY))
+_LAST_EVENT = Query(select(func.max(events.c.seq).label("seq")))
+_EVENTS = Query(
     select(events)
     .where(events.c.seq > bindparam("after"))
     .order_by(events.c.seq)
@@ -177,7 +181,8 @@ class Ledger:
             if state not in (State.SETTLED, State.VOID):  # few of many: start from their index
                 still_open = select(sessions.c.id).where(sessions.c.is_open == true())
                 query = query.where(sessions.c.id.in_(still_open.correlate(None)))
-        rows = self._rows(query)
+        with self.database.read() as connection:
+            rows = list(connection.execute(query))
         last = rows[limit - 1] if len(rows) > limit else None
         cursor = f"{last.first_seq}.{last.pile}" if last else None
         return Page(list(read_sessions(self.database, rows[:limit])), cursor)
@@ -187,10 +192,10 @@ class Ledger:
         return [{"seq": row.seq, **json.loads(row.body)} for row in rows]
 
     def last_event(self) -> int:
-        return int(self._rows(select(func.max(events.c.seq)))[0][0] or 0)
+        return int(self._rows(_LAST_EVENT)[0].seq or 0)
 
     def tariff(self, digest: str) -> Tariff:
-        rows = self._rows(select(tariffs.c.body).where(tariffs.c.digest == digest))
+        rows = self._rows(_TARIFF, key=digest)
         if not rows:
             raise LedgerError(f"the ledger is damaged: tariff {digest} is missing")
         return parse_tariff(json.loads(rows[0].body))
@@ -204,7 +209,8 @@ class Ledger:
 
     def gives_unlimited_credit(self, at_ms: int) -> bool:
         """Whether some row of the allowed list holds at that time, and has no `credit`."""
-        return bool(self._rows(_ANY_UNLIMITED, at_ms=at_ms))
+        with self.database.read() as connection:
+            return bool(connection.scalar(_ANY_UNLIMITED, {"at_ms": at_ms}))
 
     def holds_money(self, uid: str) -> bool:
         """Whether the UID is known to be a purse's or a stored-value card's."""
@@ -213,10 +219,8 @@ class Ledger:
     def owed(self, card: str) -> Decimal:
         """All that the card owes on credit at this pile, with a running session's bill so far."""
         with self.database.read(snapshot=True) as connection:
-            closed = Decimal(connection.scalar(_OWED, {"key": card}) or 0)
-            unfinished = read_sessions(
-                self.database, connection.execute(_OPEN_BY_CARD, {"key": card})
-            )
+            closed = next((Decimal(row.amount) for row in _OWED.rows(connection, key=card)), ZERO)
+            unfinished = read_sessions(self.database, _OPEN_BY_CARD.rows(connection, key=card))
             ours = (
                 s for s in unfinished if s.scheme is Scheme.ACCOUNT and not s.billed_by_platform
             )
@@ -237,8 +241,8 @@ class Ledger:
 
     def recall(self, key: str) -> Any:
         """What `Transaction.remember` kept under `key`, or None."""
-        return next((json.loads(row.body) for row in self._rows(_RECALL, name=key)), None)
+        return next((json.loads(row.body) for row in self._rows(_RECALL, key=key)), None)
 
-    def _rows(self, query: Executable, **values: object) -> list[Row[*tuple[Any, ...]]]:
+    def _rows(self, query: Query, **values: object) -> list[Any]:
         with self.database.read() as connection:
-            return list(connection.execute(query, values))
+            return query.rows(connection, **values)

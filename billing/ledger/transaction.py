@@ -12,6 +12,7 @@ from sqlalchemy import Connection, insert, select, text
 from billing.errors import LedgerError
 from billing.ledger import cards
 from billing.ledger.chain import GENESIS, entry_hash, to_json
+from billing.ledger.database import bare
 from billing.ledger.schema import entries
 from billing.money import format_money
 from billing.session import Session, State, may_follow
@@ -20,6 +21,7 @@ from billing.tariff import Tariff
 CENTRE = "(centre)"  # the chain of what an operator does there; no pile can have this id
 
 _HEAD = "SELECT seq, hash FROM entries WHERE pile = ? ORDER BY seq DESC LIMIT 1"
+_STATE = "SELECT state FROM sessions WHERE id = ?"
 _ADD_ENTRY = "INSERT INTO entries (pile, seq, at_ms, kind, body, hash) VALUES (?, ?, ?, ?, ?, ?)"
 _ADD_SESSION = (
     "INSERT INTO sessions (last_seq, state, is_open, body, id, pile, card, first_seq, started_ms)"
@@ -43,7 +45,7 @@ class StaleSession(LedgerError):
 class Transaction:
     def __init__(self, connection: Connection, pile: str) -> None:
         self.connection = connection
-        self._run = connection.exec_driver_sql
+        self._run = bare(connection).execute
         self._pile = pile
         self._head: tuple[int, str] | None = None
 
@@ -54,7 +56,7 @@ class Transaction:
 
     def save_session(self, session: Session, at_ms: int) -> None:
         """Append the whole session as an entry, and make that its current row."""
-        stored = self._run("SELECT state FROM sessions WHERE id = ?", (session.id,)).scalar()
+        (stored,) = self._run(_STATE, (session.id,)).fetchone() or (None,)
         if stored is not None and not may_follow(State(stored), session.state):
             raise StaleSession(f"session {session.id} is already {stored} in the ledger")
         document = session.to_dict()
@@ -77,7 +79,7 @@ class Transaction:
 
     def save_tariff(self, tariff: Tariff, at_ms: int) -> None:
         """Keep a tariff for good, unless it is known."""
-        if not self._run("SELECT 1 FROM tariffs WHERE digest = ?", (tariff.digest,)).first():
+        if not self._run("SELECT 1 FROM tariffs WHERE digest = ?", (tariff.digest,)).fetchone():
             document = tariff.to_dict()
             row = (tariff.digest, to_json(document))
             self._run("INSERT INTO tariffs (digest, body) VALUES (?, ?)", row)
@@ -91,7 +93,9 @@ class Transaction:
         cards.name_card(self.connection, card, names)
 
     def add_event(self, event: Mapping[str, Any]) -> int:
-        return self._run("INSERT INTO events (body) VALUES (?)", (to_json(event),)).lastrowid
+        seq = self._run("INSERT INTO events (body) VALUES (?)", (to_json(event),)).lastrowid
+        assert seq is not None
+        return seq
 
     def drop_events(self, up_to_seq: int) -> None:
         self._run("DELETE FROM events WHERE seq <= ?", (up_to_seq,))
@@ -101,8 +105,7 @@ class Transaction:
 
     def _append(self, kind: str, body: str, at_ms: int) -> int:
         if self._head is None:
-            head = self._run(_HEAD, (self._pile,)).first()
-            self._head = (head.seq, head.hash) if head else (0, GENESIS)
+            self._head = self._run(_HEAD, (self._pile,)).fetchone() or (0, GENESIS)
         fields = (self._pile, self._head[0] + 1, at_ms, kind, body)
         digest = entry_hash(self._head[1], *fields)
         self._run(_ADD_ENTRY, (*fields, digest))

@@ -26,8 +26,9 @@ def upgrade_until(path, last):
             os.kill(os.getpid(), signal.SIGKILL)
 
     event.listen(Engine, "after_cursor_execute", step)
-    event.listen(Engine, "reset", step)  # the connection is given back, after any COMMIT
+    event.listen(Engine, "commit", step)
     Ledger.open(f"sqlite:///{path}", "P0001")
+    step()  # after the COMMIT
     os._exit(0)
 
 

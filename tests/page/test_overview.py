@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 from fastapi.testclient import TestClient
-from sqlalchemy import Engine, event
 
 from billing.session import Scheme, State
 from chargecard.api.app import create_app
@@ -18,6 +17,7 @@ from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import TEST_PIN, make_card, make_sam
 from chargecard.sim.faults import Fault, FaultKind
 from tests.page.support import TOKEN, charge
+from tests.service.support import before_each_statement
 
 
 class Watcher:
@@ -131,15 +131,14 @@ def test_the_work_of_the_ledger_does_not_grow_with_its_size(rig):
     def sqlite_steps():
         steps, watched = [], set()
 
-        def count(connection, cursor, *_):
-            watched.add(cursor.connection)
-            cursor.connection.set_progress_handler(lambda: steps.append(1), 10)
+        def count(connection, _):
+            watched.add(connection)
+            connection.set_progress_handler(lambda: steps.append(1), 10)
 
-        event.listen(Engine, "before_cursor_execute", count)
         try:
-            Watcher(rig).ask()
+            with before_each_statement(count):
+                Watcher(rig).ask()
         finally:
-            event.remove(Engine, "before_cursor_execute", count)
             for connection in watched:
                 connection.set_progress_handler(None, 0)
         return len(steps)

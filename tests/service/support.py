@@ -1,12 +1,16 @@
 """A simulated pile that is driven through its HTTP API."""
 
 import sqlite3
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from decimal import Decimal
+from functools import partial
+from types import SimpleNamespace
+from unittest.mock import patch
 
 from sqlalchemy import Engine, event
 from starlette.testclient import TestClient
 
+from billing.ledger.database import bare
 from billing.lists import ListRow
 from billing.lists_store import put_rows
 from chargecard.api.app import create_app
@@ -95,17 +99,37 @@ def balance(card):
 
 
 @contextmanager
+def before_each_statement(watch):
+    """`watch` gets SQLite's connection and the text, whether SQLAlchemy runs it or the ledger."""
+
+    def through_sqlalchemy(_, cursor, statement, *__):
+        watch(cursor.connection, statement)
+
+    def watched(connection):
+        def run(method, statement, *values):
+            watch(method.__self__, statement)
+            return method(statement, *values)
+
+        real = bare(connection)
+        return SimpleNamespace(
+            execute=partial(run, real.execute), executemany=partial(run, real.executemany)
+        )
+
+    event.listen(Engine, "before_cursor_execute", through_sqlalchemy)
+    with ExitStack() as stack:
+        stack.callback(event.remove, Engine, "before_cursor_execute", through_sqlalchemy)
+        for module in ("database", "transaction", "cards"):
+            stack.enter_context(patch(f"billing.ledger.{module}.bare", watched))
+        yield
+
+
 def disk_full():
     """Every write fails as SQLite's does on a full disk."""
 
-    def refuse(connection, cursor, statement, *_):
+    def refuse(_, statement):
         if statement.startswith(("INSERT", "UPDATE", "DELETE")):
             error = sqlite3.OperationalError("database or disk is full")
             error.sqlite_errorcode = sqlite3.SQLITE_FULL
             raise error
 
-    event.listen(Engine, "before_cursor_execute", refuse)
-    try:
-        yield
-    finally:
-        event.remove(Engine, "before_cursor_execute", refuse)
+    return before_each_statement(refuse)

@@ -2,13 +2,12 @@ import sqlite3
 import threading
 
 import pytest
-from sqlalchemy import Engine, event
 
 from chargecard.errors import UsageError
 from chargecard.sim.bench import Bench
 from chargecard.sim.builtin import make_card, make_sam
 from chargecard.sim.faults import Fault, FaultKind
-from tests.service.support import Site, balance, disk_full
+from tests.service.support import Site, balance, before_each_statement, disk_full
 
 
 class Killed(BaseException):
@@ -144,15 +143,12 @@ def test_field_case_22_a_stop_waits_for_another_writer_and_commits_once(site, ca
     other.execute("BEGIN IMMEDIATE")
     release = threading.Timer(2, other.close)
 
-    def on_begin(connection, cursor, statement, *_):
+    def on_begin(_, statement):
         if statement == "BEGIN IMMEDIATE" and release.ident is None:
             release.start()
 
-    event.listen(Engine, "before_cursor_execute", on_begin)
-    try:
+    with before_each_statement(on_begin):
         site.stop(5000, after_s=600)
-    finally:
-        event.remove(Engine, "before_cursor_execute", on_begin)
     release.join()
     assert (site.states(), health(site)["code"]) == (["unsettled"], "ok")
     assert [each["state"] for each in site.of_type("session")].count("unsettled") == 1
