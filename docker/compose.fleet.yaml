@@ -61,7 +61,7 @@ services:
       - ledger:/var/lib/chargecard
       - operator:/run/operator:ro
       - ./fleet/central.toml:/etc/chargecard/central.toml:ro
-      - ../examples/tariff.toml:/etc/chargecard/tariff.toml:ro
+      - ../chargecard/starter/templates/tariff.toml:/etc/chargecard/tariff.toml:ro
 
   service:
     build:

@@ -47,7 +47,7 @@ services:
     volumes:
       - ledger:/var/lib/chargecard
       - ./chargecard.toml:/etc/chargecard/chargecard.toml:ro
-      - ../examples/tariff.toml:/etc/chargecard/tariff.toml:ro
+      - ../chargecard/starter/templates/tariff.toml:/etc/chargecard/tariff.toml:ro
 
 # The ledger describes these cards: keep both volumes, or remove both.
 volumes:

@@ -1,6 +1,6 @@
 """A pile controller that charges one pretend car, and waits until the card has paid.
 
-    python examples/controller.py --token-file examples/api.token
+    python examples/controller.py --token-file api.token
 
 Replace `Hardware` with your contactor and meter. docs/controller.md explains each step.
 """

@@ -16,6 +16,7 @@ from chargecard.errors import Failure, UsageError
 # Each is a module in this package, with a Typer `app` or a function of the same name.
 # With the summaries here, listing the commands loads none of them.
 _COMMANDS = {
+    "init": "Set up a pile, a card desk or a trial on the emulator. Overwrites nothing.",
     "demo": "Charge a virtual card on an emulated reader, and print the receipt.",
     "serve": "Run the service: the reader, the ledger and the HTTP API.",
     "sim": "Run an emulated reader, or control one that is running.",

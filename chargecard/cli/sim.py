@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from chargecard.cli.common import AsJson, print_json
+from chargecard.cli.common import AsJson, ConfigFile, print_json
 from chargecard.errors import UsageError
 
 if TYPE_CHECKING:
@@ -135,6 +135,27 @@ def remove(
     """Take the card off the reader."""
     answer = _call(control, "remove", {"card": card} if card else {})
     _show(answer, as_json, lambda _: f"Removed {answer['removed'] or 'nothing'}")
+
+
+@app.command()
+def charge(
+    control: ControlPort,
+    config: ConfigFile,
+    card: Annotated[str, typer.Argument(help="One that was created, or a kind.")] = "purse",
+    as_json: AsJson = False,
+) -> None:
+    """Play the driver and the controller: charge 1 kWh through the running service."""
+    from chargecard.cli.ledger.browse import show
+    from chargecard.cli.opening import read_settings
+    from chargecard.rig import trial_charge
+
+    def say(text: str) -> None:
+        if not as_json:
+            print(text, flush=True)
+
+    session = trial_charge.charge(read_settings(config), control, card, say)
+    say("")
+    show(session, config, as_json=as_json)
 
 
 @app.command()

@@ -196,7 +196,7 @@ def test_sessions_are_paged_and_a_tariff_file_can_be_sent(site, pile, card):
     assert [each.id for each in pages.client().sessions(card=number(card))] == ids[::-1]
     assert len(pages.requests) == 2
 
-    text = (ROOT / "examples/tariff.toml").read_text()
+    text = (ROOT / "chargecard/starter/templates/tariff.toml").read_text()
     change = '[[changes]]\nfrom = 2099-01-01\nbands.peak.electricity = "1.1"'
     replaced = pile.replace_tariff(tomllib.loads(text + change))
     assert replaced == pile.tariff() == pile.replace_tariff(replaced.tariff)

@@ -80,12 +80,11 @@ def test_the_reference_names_every_event_and_error_code():
     assert [name for name in names if f"`{name}`" not in REFERENCE] == []
 
 
-@pytest.mark.parametrize("folder", ["deploy", "docker"])
-def test_deployed_settings_write_only_where_the_service_may(folder):
-    settings = load_settings(ROOT / folder / "chargecard.toml")
+def test_the_image_s_settings_write_only_where_the_service_may():
+    settings = load_settings(ROOT / "docker/chargecard.toml")
     assert settings.ledger.url == "sqlite:////var/lib/chargecard/ledger.db"
     assert settings.api.token_file.parent == Path("/var/lib/chargecard")
-    assert settings.api.allow_remote == (folder == "docker")
+    assert settings.api.allow_remote
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

@@ -8,7 +8,7 @@ from tests.integration.example_pile import ROOT, example_pile
 
 
 def test_the_example_controller_charges_a_car_and_the_card_pays_once(tmp_path, cli):
-    with example_pile(tmp_path) as (service, control):
+    with example_pile(tmp_path, connectors=1) as (service, control):
         url, token = f"http://127.0.0.1:{service.port}", tmp_path / "api.token"
         assert cli("sim", "create", "mine", "--balance", "50", "--control", control).status == 0
         assert cli("sim", "present", "mine", "--control", control).status == 0
