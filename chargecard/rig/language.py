@@ -32,6 +32,8 @@ _EVENTS = (
     *("card_presented", "card_removed", "card_refused", "present_again", "session"),
     *("plugged", "unplugged", "plug_awaited", "stop_conflict", "pin_required"),
     *("reader_online", "reader_offline", "sam_online", "sam_offline", "authorization_required"),
+    *("receipt", "receivable", "condition", "availability", "tariff_changed"),
+    *("reset_requested", "unlock_requested", "unlocked"),
 )
 
 
@@ -60,6 +62,11 @@ class Step:
     verb: str
     words: Mapping[str, Any]
     options: Mapping[str, Any]
+    round: int | None = None  # from 1, between `repeat` and `end`
+
+    @property
+    def place(self) -> str:
+        return f"line {self.line}" + (f", round {self.round}" if self.round else "")
 
 
 def _unknown(text: str, what: str, known: Iterable[str]) -> InputError:
@@ -138,6 +145,7 @@ _NAME: Parser = str.casefold
 _WAIT, _SKIP = _duration("1h"), _duration("30d")
 _STATE, _REFUSAL = _one_of("a state", State), _one_of("a refusal", Refusal)
 _REQUEST: dict[str, Parser] = {"connector": _count, "after": _SKIP, "refused": str.lower}
+_READING: dict[str, Parser] = {**_REQUEST, "rise": _wh}
 _FAULT: dict[str, Parser] = {
     "apdu": _hex,
     "operation": str.lower,
@@ -172,15 +180,17 @@ FORMS = {
     "set": Form(Needs.SERVICE, setup=True),
     "timezone": Form(Needs.SERVICE, {"zone": _zone}, setup=True),
     "price": Form(Needs.SERVICE, {"from": _time_of_day, "yuan": _price}, setup=True),
+    "repeat": Form(Needs.READER, {"count": _count}),
+    "end": Form(Needs.READER),
     "tap": Form(Needs.READER, {"card": _NAME}, {"hold": _WAIT}),
     "present": Form(Needs.READER, {"card": _NAME}),
     "remove": Form(Needs.READER, {}, {"card": _NAME}),
     "wait": Form(Needs.READER, {"duration": _WAIT}),
     "fault": Form(Needs.READER, {"kind": _fault_kind}, _FAULT),
     "restart reader": Form(Needs.READER),
-    "plug": Form(Needs.CONTROLLER, {"wh": _wh}, _REQUEST),
-    "meter": Form(Needs.CONTROLLER, {"wh": _wh}, _REQUEST),
-    "stop": Form(Needs.CONTROLLER, {"wh": _wh}, _REQUEST),
+    "plug": Form(Needs.CONTROLLER, {"wh": _wh}, _READING),
+    "meter": Form(Needs.CONTROLLER, {"wh": _wh}, _READING),
+    "stop": Form(Needs.CONTROLLER, {"wh": _wh}, _READING),
     "unplug": Form(Needs.CONTROLLER, {}, _REQUEST),
     "select": Form(Needs.CONTROLLER, {}, _REQUEST),
     "restart service": Form(Needs.SERVICE, {}, {"down": _SKIP}),

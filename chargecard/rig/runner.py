@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
+from typing import TextIO
 
 from billing.errors import LedgerError
 from billing.money import format_money
@@ -22,13 +23,14 @@ _WITHIN_S = 5.0
 _RETRY_S = 0.1
 
 
-def run_on_service(scenario: Scenario, driver: str = "dcp") -> Result:
+def run_on_service(scenario: Scenario, driver: str = "dcp", trace: TextIO | None = None) -> Result:
+    """`trace` gets the frames, with each step as a remark above those that it causes."""
     if reason := _wrong_reader(scenario, driver):
         return Result(scenario.name, scenario.title, Verdict.SKIPPED, reason)
     with tempfile.TemporaryDirectory(prefix="chargecard-rig-") as folder:
-        stage = ServiceStage(scenario, driver, Path(folder))
+        stage = ServiceStage(scenario, driver, Path(folder), trace)
         with stage.rig:
-            return _play(scenario, stage)
+            return _play(scenario, stage, trace)
 
 
 def run_on_host(scenario: Scenario, port: int, hook: Sequence[str] = ()) -> Result:
@@ -63,7 +65,7 @@ def _wrong_reader(scenario: Scenario, driver: str) -> str | None:
     return None
 
 
-def _play(scenario: Scenario, stage: Stage) -> Result:
+def _play(scenario: Scenario, stage: Stage, trace: TextIO | None = None) -> Result:
     began_s, place = time.monotonic(), scenario.source
     verdict, detail = Verdict.PASSED, ""
     try:
@@ -74,7 +76,9 @@ def _play(scenario: Scenario, stage: Stage) -> Result:
         # A Mifare card that an earlier scenario left locked is not this one's fault.
         inherited = {finding["detail"] for finding in stage.control("report")["findings"]}
         for step in scenario.steps:
-            place = f"{scenario.source}, line {step.line}"
+            place = f"{scenario.source}, {step.place}"
+            if trace and not FORMS[step.verb].setup:
+                print(f"# {scenario.name!r}, {step.place}: {step.verb}", file=trace)
             if not FORMS[step.verb].setup:
                 _do(step, stage)
         place = scenario.source

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from billing.errors import InputError
-from billing.money import format_money, quoted
+from billing.money import format_money, parse_wh, quoted
 from billing.textfiles import open_text
 from chargecard.errors import UsageError
 from chargecard.readers.registry import check_reader
@@ -134,6 +135,7 @@ def load(path: Path, driver: str = "dcp") -> Scenario:
             if step := parse_line(number, line):
                 _check_place(step, steps)
                 steps.append(step)
+    steps = _unrolled(steps, source)
     if all(FORMS[step.verb].setup for step in steps):
         raise InputError(f"{source}: it has no steps; add some, such as tap purse")
     scenario = Scenario(path.stem, source, tuple(steps))
@@ -147,6 +149,42 @@ def _at(source: str, line: int) -> Iterator[None]:
         yield
     except (InputError, UsageError) as error:
         raise InputError(f"{source}, line {line}: {error}") from None
+
+
+def _unrolled(written: list[Step], source: str) -> list[Step]:
+    """The steps, with those between `repeat` and `end` written out for each round."""
+    steps: list[Step] = []
+    rest = iter(written)
+    for step in rest:
+        with _at(source, step.line):
+            if step.verb == "end":
+                raise InputError("this ends nothing; put repeat COUNT above the steps to repeat")
+            if "rise" in step.options:
+                raise InputError("rise is for a step between repeat and end; remove it")
+            more = _rounds(step.words["count"], rest) if step.verb == "repeat" else [step]
+            steps += islice(more, _MAX_STEPS + 1)
+            if len(steps) > _MAX_STEPS:
+                raise InputError(f"a scenario has at most {_MAX_STEPS} steps, with all its rounds")
+    return steps
+
+
+def _rounds(count: int, rest: Iterator[Step]) -> Iterator[Step]:
+    body = []
+    while (step := next(rest, None)) and step.verb not in ("repeat", "end"):
+        body.append(step)
+    if not step or step.verb == "repeat":
+        raise InputError(
+            "this repeat has no end; write end below its steps, before any other repeat"
+        )
+    if not (count and body):
+        raise InputError("this repeats nothing; give a count from 1, and steps above the end")
+    for done in range(count):
+        for step in body:
+            words = dict(step.words)
+            if "rise" in step.options:
+                words["wh"] += done * step.options["rise"]
+                parse_wh(words["wh"])  # it may have risen past any meter
+            yield replace(step, words=words, round=done + 1)
 
 
 def _clash(one: Step, other: Step) -> bool:

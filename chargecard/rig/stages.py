@@ -5,9 +5,10 @@ import random
 import subprocess
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TextIO
 
 from billing.lists import ListRow
 from billing.lists_store import put_rows
@@ -16,6 +17,7 @@ from chargecard.errors import Failure
 from chargecard.rig.language import Step
 from chargecard.rig.scenario import Scenario
 from chargecard.rig.simulated import SimulatedPile
+from chargecard.rig.trace import trace_to
 from chargecard.service.refusals import RequestRefused
 from chargecard.sim.bay import Operation
 from chargecard.sim.builtin import TEST_PIN
@@ -43,9 +45,13 @@ class Stage(Protocol):
 class ServiceStage:
     """The production service under a simulated clock. The same scenario always runs the same."""
 
-    def __init__(self, scenario: Scenario, driver: str, folder: Path) -> None:
+    def __init__(
+        self, scenario: Scenario, driver: str, folder: Path, trace: TextIO | None = None
+    ) -> None:
         chance = random.Random(1).randbytes
         bench = scenario.bench(driver, chance)
+        if trace:
+            bench.wiring = replace(bench.wiring, trace=trace_to(trace, driver, bench.clock))
         self._scenario = scenario
         self._control = Control(bench, bench.clock, random=chance)
         self._apdus: list[bytes] = []

@@ -14,12 +14,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal, cast
+from typing import Literal, TextIO, cast
 
 from billing.textfiles import open_text
 from chargecard.clock import Clock, SystemClock
 from chargecard.errors import UsageError
-from dcp_protocol.trace import TraceEvent
+from dcp_protocol.trace import Trace, TraceEvent
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +92,22 @@ def _event(match: re.Match[str]) -> TraceEvent:
     return TraceEvent(float(match[1]), direction, bytes.fromhex(match[3].replace("*", "0")), hidden)
 
 
+def _header(driver: str, clock: Clock) -> str:
+    started = datetime.fromtimestamp(clock.wall_ms() // 1000, UTC)
+    return f"{_MARK}{FORMAT} driver={driver} started={started:%Y-%m-%dT%H:%M:%SZ}\n"
+
+
+def _line(event: TraceEvent, origin_s: float) -> str:
+    return f"{max(event.at_s - origin_s, 0):.3f} {event.direction} {event.hex()}\n"
+
+
+def trace_to(stream: TextIO, driver: str, clock: Clock) -> Trace:
+    """Begin a trace on a stream, in the file's format."""
+    origin_s = clock.monotonic()
+    stream.write(_header(driver, clock))
+    return lambda event: print(_line(event, origin_s), end="", file=stream)
+
+
 class TraceFile:
     """A `Trace` that appends to a file, and never raises once it is made.
 
@@ -108,8 +124,7 @@ class TraceFile:
         for each in (self._path, self._older):
             _refuse_other_file(each)
         clock = clock or SystemClock()
-        started = datetime.fromtimestamp(clock.wall_ms() // 1000, UTC)
-        self._header = f"{_MARK}{FORMAT} driver={driver} started={started:%Y-%m-%dT%H:%M:%SZ}\n"
+        self._header = _header(driver, clock)
         self._origin_s = clock.monotonic()
         self._max_bytes = max_bytes
         self._file: int | None = None
@@ -122,7 +137,7 @@ class TraceFile:
         self._command = ""  # the line that the next one answers, so that no file begins mid-way
 
     def __call__(self, event: TraceEvent) -> None:
-        line = f"{max(event.at_s - self._origin_s, 0):.3f} {event.direction} {event.hex()}\n"
+        line = _line(event, self._origin_s)
         if event.direction == "tx":
             self._command = ""
         due = event.at_s >= self._check_at_s

@@ -3,11 +3,13 @@
 import logging
 import shlex
 import shutil
+import sys
 from typing import Annotated
 
 import typer
 
 from chargecard.cli.common import AsJson, print_json
+from chargecard.cli.reader_options import TraceOption
 from chargecard.cli.rig.report import JunitFile, check_junit, report
 from chargecard.errors import UsageError
 
@@ -38,12 +40,15 @@ def run(
     ] = None,
     junit: JunitFile = None,
     as_json: AsJson = False,
+    trace: TraceOption = False,
 ) -> None:
     """Run scenarios against the built-in service, or against your own host."""
     if not (names or every or listing):
         raise UsageError("rig run: name scenario files, or give --all or --list")
     if control and driver:
         raise UsageError("--driver: with --control the running emulator decides; leave it out")
+    if control and trace:
+        raise UsageError("--trace: with --control the frames are your own host's; trace them there")
     if hook is not None and not control:
         raise UsageError("--hook is for your own host; give --control PORT too")
     command = [] if hook is None else _hook_command(hook)
@@ -72,7 +77,8 @@ def run(
     else:
         # The service's warnings about the injected faults would only bury the report.
         logging.getLogger("chargecard").addHandler(logging.NullHandler())
-        results = (runner.run_on_service(each, family) for each in scenarios)
+        frames = sys.stderr if trace else None
+        results = (runner.run_on_service(each, family, frames) for each in scenarios)
         report(f"chargecard.rig.{family}", results, junit, as_json)
 
 
