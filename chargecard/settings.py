@@ -3,6 +3,7 @@
 import difflib
 import ipaddress
 import re
+import unicodedata
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
@@ -129,8 +130,21 @@ class LedgerSettings(Section):
 
 class FleetSettings(Section):
     password_file: File | None = None
+    site: str | None = None
     url: str = Field(repr=False)
     interval_s: float = Field(60, ge=0, le=86_400)
+    ask_timeout_s: float = Field(2, ge=0, le=10)
+
+    @field_validator("site")
+    @classmethod
+    def _one_spelling(cls, site: str | None) -> str | None:
+        """Piles that spelled their site differently would not share their debts."""
+        if site is None:
+            return None
+        site = unicodedata.normalize("NFKC", site).strip().lower()
+        if not re.fullmatch(r"[\w.-]{1,40}", site):
+            raise ValueError("give up to 40 letters, digits, _, . or -")
+        return site
 
     @field_validator("url")
     @classmethod
@@ -143,6 +157,10 @@ class FleetSettings(Section):
             raise ValueError("write it like postgresql://pile_P0001@HOST/DB")
         if parsed.password is not None or "password" in parsed.query:
             raise ValueError("it holds a password; move that to the file named by password_file")
+        if "site" in parsed.query:
+            raise ValueError("it names a site; give that as fleet.site")
+        if site := info.data.get("site"):  # so that all who sync this ledger agree on it
+            url = parsed.update_query_dict({"site": site}).render_as_string()
         return _with_password_file(url, info)
 
 

@@ -24,7 +24,7 @@ _STATUS = text(f"""
             jsonb_build_array(kind, seq, {_MS.format("raised_at")}, card, detail)
             ORDER BY raised_at, seq
         ), '[]') FROM alarms WHERE pile = p.id AND cleared_at IS NULL),
-        retired
+        retired, site
     FROM piles p WHERE id = :pile OR CAST(:pile AS text) IS NULL ORDER BY id
 """)
 _ENROL = text("INSERT INTO piles (id, role) VALUES (:pile, :role)")
@@ -65,6 +65,7 @@ class PileStatus:
     alarms: list[Alarm]
     retired: bool = False
     awaited: bool = False  # a rise in some card's balance cannot be judged until it syncs
+    site: str | None = None
 
 
 def add_pile(database: Database, pile: str, password: str) -> str:
@@ -144,10 +145,10 @@ def pile_statuses(
     with database.read() as connection:
         rows = connection.execute(_STATUS, {"pile": pile}).all()
     statuses = []
-    for name, role, seen_ms, count, still_open, may_recover, raised, retired in rows:
+    for name, role, seen_ms, count, still_open, may_recover, raised, retired, site in rows:
         alarms = [Alarm(*alarm) for alarm in raised]
         known = (name, role, seen_ms, count, still_open, may_recover)
-        statuses.append(PileStatus(*known, alarms, retired, name in awaited))
+        statuses.append(PileStatus(*known, alarms, retired, name in awaited, site))
     return statuses
 
 

@@ -3,8 +3,8 @@
 import json
 import logging
 import re
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from billing.ledger.schema import card_lists, debts, memory, running_locks
 from billing.ledger.store import Ledger
 from billing.ledger.transaction import Transaction
 from billing.money import parse_money
+from billing.session import Session
 from billing.tariff import parse_tariff
 
 log = logging.getLogger(__name__)
@@ -24,9 +25,12 @@ log = logging.getLogger(__name__)
 PAGE = 1000  # rows in one write, which a tap might have to wait for
 
 # Keys in the ledger's memory.
-POSITION = "fleet"  # the fleet's id, and the last version taken from each feed
+POSITION = "fleet"  # the fleet's id, the pile's site, and the last version taken from each feed
 TARIFF = "fleet_tariff"  # the version and digest of the tariff that the fleet last published
 REFUSED = "fleet_tariff_refused"  # why this pile cannot read that tariff, while it cannot
+
+# What these have brought stays right when the pile's site changes.
+_OF_ANY_SITE = ("blocked", "counters", "adjustments", "tariff")
 
 _POSITION = select(memory.c.body).where(memory.c.key == POSITION)
 _BLOCK = (
@@ -46,6 +50,10 @@ _EVIDENCE_BYTES = {"terminal_id": "6", "when": "7", "mac2": "4", "gmac": "4", "f
 _EVIDENCE_BITS = {"offline_seq": 16, "terminal_seq": 32}
 
 
+class _Overtaken(Exception):
+    """Another sync is at work on this ledger, and may be ahead of this one."""
+
+
 def pull(
     ledger: Ledger,
     link: Link,
@@ -55,39 +63,65 @@ def pull(
     *,
     locks: bool = True,
 ) -> dict[str, int]:
-    """Returns how many changes the feeds had. With none, only the first sync writes."""
-    appliers: dict[str, Callable[[Transaction, list[Item]], None]] = {
-        "debts": partial(_apply_debts, pile=ledger.pile),
-        "blocked": _apply_blocked,
-        "counters": _apply_counters,
-        **({"locks": partial(_apply_locks, pile=ledger.pile)} if locks else {}),
-        "adjustments": partial(_apply_adjustments, pile=ledger.pile, now_ms=now_ms),
-        "tariff": partial(_apply_tariff, now_ms=now_ms),
-    }
+    """Returns how many changes the feeds had. While no feed moves, it writes nothing."""
     position = ledger.recall(POSITION)
     if position and position["id"] != hello.fleet:
         _forget(ledger, pause)
         position = None
-    pulled = {"debts": 0, "blocked": 0, "tariff": 0}
-    for feed, apply in appliers.items():
-        while (after := (position or {}).get(feed, 0)) < hello.versions.get(feed, 0):
-            if not (items := link.pull(feed, after, PAGE)):
-                break
-            if feed == "tariff" and _refuse_tariff(ledger, items[-1], now_ms):
-                break  # it is pulled again, so an upgrade of this pile will take it
-            pause()
-            with ledger.write() as transaction:
-                if json.loads(transaction.connection.scalar(_POSITION) or "null") != position:
-                    return pulled  # another sync is at work, and may be ahead of this page
-                apply(transaction, items)
-                position = (position or {}) | {"id": hello.fleet, feed: items[-1].version}
-                transaction.remember(POSITION, position)
-            pulled[feed] = pulled.get(feed, 0) + len(items)
-    if position is None:  # a desk must know that this ledger is a fleet's, even if no feed has news
+
+    @contextmanager
+    def moving_to(new: dict[str, Any]) -> Iterator[Transaction]:
+        nonlocal position
+        pause()
         with ledger.write() as transaction:
-            if json.loads(transaction.connection.scalar(_POSITION) or "null") is None:
-                transaction.remember(POSITION, {"id": hello.fleet})
+            if json.loads(transaction.connection.scalar(_POSITION) or "null") != position:
+                raise _Overtaken
+            yield transaction
+            transaction.remember(POSITION, new)
+        position = new
+
+    pulled = {"debts": 0, "blocked": 0, "tariff": 0}
+    with suppress(_Overtaken):
+        # Also if no feed has news: a desk must know that this ledger is a fleet's.
+        if position is None or position.get("site") != hello.site:
+            kept = {feed: at for feed, at in (position or {}).items() if feed in _OF_ANY_SITE}
+            with moving_to(kept | {"id": hello.fleet, "site": hello.site}) as transaction:
+                _drop_debts(transaction)
+        for feed, apply in _feeds(ledger.pile, hello.site, now_ms, locks).items():
+            while position.get(feed, 0) < (head := hello.versions.get(feed, 0)):
+                items = link.pull(feed, position.get(feed, 0), PAGE)
+                if feed == "tariff" and items and _refuse_tariff(ledger, items[-1], now_ms):
+                    break  # it is pulled again, so an upgrade of this pile will take it
+                # The centre leaves out the withdrawals of debts that this pile never had.
+                last = items[-1].version if items else 0
+                reached = last if len(items) >= PAGE else max(last, head)
+                with moving_to(position | {feed: reached}) as transaction:
+                    if items:
+                        apply(transaction, items)
+                kind = feed.partition("@")[0]
+                pulled[kind] = pulled.get(kind, 0) + len(items)
     return pulled
+
+
+def _feeds(
+    pile: str, site: str | None, now_ms: int, locks: bool
+) -> dict[str, Callable[[Transaction, list[Item]], None]]:
+    """With a site, they are the small feeds that migration 0006 describes."""
+    here = f"@{site}" if site else ""
+    adjustments = (f"adjustments@{pile}", "adjustments@") if site else ("adjustments",)
+    return {
+        f"debts{here}": partial(_apply_debts, pile=pile),
+        "blocked": _apply_blocked,
+        f"counters{here}": _apply_counters,
+        **({"locks": partial(_apply_locks, pile=pile)} if locks and not site else {}),
+        **dict.fromkeys(adjustments, partial(_apply_adjustments, pile=pile, now_ms=now_ms)),
+        "tariff": partial(_apply_tariff, now_ms=now_ms),
+    }
+
+
+def _drop_debts(transaction: Transaction) -> None:
+    transaction.connection.execute(delete(debts))
+    transaction.connection.execute(delete(running_locks))
 
 
 def _forget(ledger: Ledger, pause: Callable[[], None]) -> None:
@@ -99,8 +133,7 @@ def _forget(ledger: Ledger, pause: Callable[[], None]) -> None:
         pause()
         with ledger.write() as transaction:
             if not cards:
-                transaction.connection.execute(delete(debts))
-                transaction.connection.execute(delete(running_locks))
+                _drop_debts(transaction)
                 transaction.remember(POSITION, None)
                 return
             transaction.connection.exec_driver_sql(_UNBLOCK, [(card,) for card in cards])
@@ -131,35 +164,42 @@ def _apply_locks(transaction: Transaction, items: list[Item], pile: str) -> None
     run = transaction.connection.exec_driver_sql
     run("DELETE FROM running_locks WHERE card = ?", [(item.key,) for item in items])
     for item in items:
-        with suppress(*UNREADABLE):
-            if item.body and checked_session(parse_body(item.body)).pile != pile:
-                run("INSERT INTO running_locks (card, body) VALUES (?, ?)", (item.key, item.body))
+        if read_lock(item.body, pile):
+            run("INSERT INTO running_locks (card, body) VALUES (?, ?)", (item.key, item.body))
 
 
 def _apply_debts(transaction: Transaction, items: list[Item], pile: str) -> None:
     for item in items:
-        debt = json.loads(item.body or "{}")
-        key = {"card": str(debt["card"]), "id": str(debt["id"])}
         if item.removed:
-            transaction.connection.execute(_DROP_DEBT, key)
-        elif not _is_sound(debt):
-            log.warning("the fleet's debt of session %r is malformed, and is left out", key["id"])
-        elif debt["pile"] != pile:
-            transaction.connection.execute(_PUT_DEBT, key | {"body": item.body})
+            gone = json.loads(item.body or "{}")
+            transaction.connection.execute(_DROP_DEBT, {n: str(gone[n]) for n in ("card", "id")})
+        elif debt := read_debt(item.body or "{}", pile):
+            row = {"card": debt.card, "id": debt.id, "body": item.body}
+            transaction.connection.execute(_PUT_DEBT, row)
 
 
-def _is_sound(stored: dict[str, object]) -> bool:
-    """A debt was written by another pile, so it is checked before a tap can meet it."""
-    try:
-        debt = checked_session(stored)
-        return (
+def read_lock(body: str | None, pile: str) -> Session | None:
+    """None unless it is the running session of another pile than `pile`."""
+    with suppress(*UNREADABLE):
+        if body and (session := checked_session(parse_body(body))).pile != pile:
+            return session
+    return None
+
+
+def read_debt(body: str, pile: str) -> Session | None:
+    """None for one of `pile` itself. Another pile wrote it, so it is checked before any tap."""
+    with suppress(*UNREADABLE):
+        debt = checked_session(parse_body(body))
+        if (
             debt.balance_before is not None
             and debt.owed == parse_money(debt.amount) <= parse_money(debt.balance_before)
             and debt.amount / parse_money(debt.unit) < 1 << 32
             and ("gmac" not in debt.evidence or _makes_a_debit(debt.evidence))
-        )
-    except UNREADABLE:
-        return False
+        ):
+            return None if debt.pile == pile else debt
+    named = json.loads(body).get("id")
+    log.warning("the fleet's debt of session %r is malformed, and is left out", named)
+    return None
 
 
 def _makes_a_debit(evidence: Mapping[str, Any]) -> bool:

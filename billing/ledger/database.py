@@ -60,6 +60,7 @@ def connect_options(url: URL) -> dict[str, Any]:
     """For psycopg. The URL's `password_file` is read now, so a new password needs no restart."""
     options: dict[str, Any] = url.translate_connect_args(username="user", database="dbname")
     options = {"connect_timeout": 10, **options, **url.query}
+    options.pop("site", None)  # ours, for billing.fleet.link
     if file := options.pop("password_file", None):
         options["password"] = read_password(Path(file))
     return options

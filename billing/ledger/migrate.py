@@ -14,7 +14,7 @@ from billing.ledger.database import Database
 
 # Every revision in migrations/, oldest first. With this list a current ledger opens without
 # the cost of importing Alembic.
-REVISIONS = ("0001", "0002", "0003", "0004", "0005")
+REVISIONS = ("0001", "0002", "0003", "0004", "0005", "0006")
 
 _PILES_WAIT = "20s"  # for the calls that are under way. No other pile can sync meanwhile.
 _HOLDERS = """

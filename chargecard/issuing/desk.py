@@ -155,6 +155,8 @@ class Desk:
 
 def carry_out(card: CardAtDesk, journal: Journal, request: Request) -> Movement:
     """The card's interrupted movement, if it reached the card. Otherwise the one requested."""
+    if request.action is Action.UNLOCK or isinstance(card, ValueCardAtDesk):
+        journal.ask_centre(card.number)
     movement = journal.unshown(card.number)
     if movement and movement.state is Outcome.PENDING:
         movement = card.resolve(movement)

@@ -14,6 +14,9 @@ from typing import Any
 
 from billing.adjustment import Means, Share
 from billing.books.reading import chain_lengths
+from billing.errors import LedgerError
+from billing.fleet.enquiry import CardNews, Enquiries
+from billing.fleet.link import site_of
 from billing.ledger.store import Ledger
 from billing.ledger.transaction import Transaction
 from billing.lists import standing
@@ -28,6 +31,8 @@ from chargecard.issuing.open_items import Declined as Declined
 from chargecard.issuing.open_items import OpenItems
 
 log = logging.getLogger(__name__)
+
+ASK_S = 10.0  # how long a clerk waits for the centre's answer about a card
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +72,9 @@ class Journal:
         self.now_ms = clock.wall_ms
         self._tariff = tariff
         self._random = random
+        has_site = fleet_url and site_of(fleet_url)
+        self._enquiries = Enquiries(fleet_url, ledger.pile) if fleet_url and has_site else None
+        self._news = CardNews()  # of the card in hand
         self._warn = warn  # it may raise, to call off what is asked
 
     def now(self) -> datetime:
@@ -74,6 +82,18 @@ class Journal:
 
     def card_time(self) -> bytes:
         return fields.encode_time(self.now())
+
+    def ask_centre(self, card: str) -> None:
+        """A desk with a site is not sent other sites' debts, locks and counters."""
+        self._news = CardNews()
+        try:
+            if self._enquiries:
+                self._news = self._enquiries.about(card, ASK_S)
+        except LedgerError as error:
+            self._warn(f"{error}; this desk knows only what it last heard of its own site")
+        if self._news.counter > self.ledger.counter(card):
+            with self.ledger.write() as transaction:
+                transaction.raise_counter(card, self._news.counter)
 
     def unshown(self, card: str) -> Movement | None:
         """The card's movement that is pending, or is done without anyone having been told."""
@@ -100,7 +120,7 @@ class Journal:
 
     def due(self, card: str, lock: dict[str, Any], given: Decimal | None) -> Due:
         """What releasing the card's lock costs. `lock` is as a session's evidence names it."""
-        sessions = self.ledger.open_sessions(card) + self.ledger.debts(card)
+        sessions = [*self.ledger.open_sessions(card), *self._news.debts, *self.ledger.debts(card)]
         if running := next(filter(_may_give_energy, sessions), None):
             raise Declined(
                 f"card {card} is in use at pile {running.pile}: session {running.id} is"
@@ -127,7 +147,7 @@ class Journal:
 
     def _mind_running_lock(self, card: str, lock: dict[str, Any], given: Decimal | None) -> None:
         """Only a warning: a pile that has died would otherwise keep the card locked for ever."""
-        running = self.ledger.running_lock(card)
+        running = self._news.running or self.ledger.running_lock(card)
         if running is None or not lock.items() <= running.evidence.items():
             return
         news = f"card {card} was in use at pile {running.pile} at the last sync ({running.id})"

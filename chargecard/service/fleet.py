@@ -53,7 +53,7 @@ class FleetSync:
 
     def run_round(self) -> None:
         """Sync once. What goes wrong is a warning in health: the pile charges on without it."""
-        trouble = None
+        pile = done = None
         try:
             pile = self._host.pile
             with connect(self._settings.url) as link:
@@ -64,6 +64,8 @@ class FleetSync:
             self.act_on_news()
         except (LedgerError, InputError) as error:
             trouble = str(error)
+        if pile and pile.centre:
+            pile.centre.note_contact(worked=done is not None)
         self._warn(trouble)
 
     def act_on_news(self) -> None:

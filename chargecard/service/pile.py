@@ -121,7 +121,12 @@ class Pile:
             ),
             Scheme.ACCOUNT: self._account,
         }
-        self._payments = Payments(store, ways, self._offers, self._draft)
+        self.centre = None
+        if settings.fleet and settings.fleet.ask_timeout_s:
+            from chargecard.service.centre import Centre  # a pile on its own need not load it
+
+            self.centre = Centre(store, clock, settings.fleet)
+        self._payments = Payments(store, ways, self._offers, self._draft, self.centre)
         admission = Admission(store, time, pile, lists, connectors, recent)
         self.orders = Orders(
             store, admission, connectors, charging, self._open_account, self._wake.set

@@ -50,7 +50,7 @@ class Transactions:
             now.turn(Turn.FINISH, card)
             self._display.done()
         else:
-            self._act(now, card)
+            self._act_or_collect(now, card)
 
     def needs_card(self, now: Presentation) -> bool:
         """For a presentation with a session. It shows what has come about without the card."""
@@ -77,6 +77,17 @@ class Transactions:
             return False
         has_ended = past is not None and past.session_id != card.last_session
         return has_ended or self._store.open_session(card.number) is not None
+
+    def _act_or_collect(self, now: Presentation, card: PresentedCard) -> None:
+        """Whatever a card is refused for, it may still pay what it owes at another pile."""
+        try:
+            self._act(now, card)
+        except Refused as refusal:
+            unbound = now.phase in (Phase.OPEN, Phase.STARTING)
+            if not (unbound and self._payments.ask_and_collect(card, refusal.reason)):
+                raise
+            now.turn(Turn.REFUSE)  # the start is given up, and the tap now means to pay
+            self._act(now, card)
 
     def _act(self, now: Presentation, card: PresentedCard) -> None:
         match self._meaning(now, card):

@@ -27,11 +27,21 @@ def cluster():
     started.__exit__()
 
 
+@pytest.fixture(scope="session")
+def template(cluster, tmp_path_factory):
+    """A new centre, which is quicker to copy than to migrate. Rights on it are not copied."""
+    cluster.run("CREATE DATABASE new_centre OWNER operator")
+    Fleet(cluster, "new_centre", tmp_path_factory.mktemp("template")).close()
+    return "new_centre"
+
+
 @pytest.fixture
-def database(cluster):
+def database(cluster, request):
+    """It is empty, unless it is for `fleet`."""
     name = f"fleet{next(_numbers)}"
+    source = request.getfixturevalue("template") if "fleet" in request.fixturenames else "template1"
     with cluster.connect() as server:
-        server.execute(f"CREATE DATABASE {name} OWNER operator")
+        server.execute(f"CREATE DATABASE {name} OWNER operator TEMPLATE {source}")
     yield name
     with cluster.connect() as server:
         server.execute(f"DROP DATABASE {name} WITH (FORCE)")
@@ -50,10 +60,12 @@ def fleet(cluster, database, tmp_path):
 def make_pile(fleet, monkeypatch):
     monkeypatch.setattr("chargecard.service.fleet.REST_S", 0)
 
-    def make(name, port=None):
+    def make(name, port=None, cards=None, **keys):
+        """`keys` are those of [fleet]. A busy machine must not make an answer late."""
         folder = fleet.enrol(name).parent
         bench = Bench(sams={1: make_sam(terminal_id=f"1100000000{ord(name)}")})
-        settings = {"pile": {"id": name}, "fleet": fleet.section(name, port)}
+        section = fleet.section(name, port) | {"ask_timeout_s": 10} | keys
+        settings = {"pile": {"id": name}, "fleet": section, "cards": cards or {}}
         site = fleet.enter_context(Pile(folder, settings=settings, bench=bench, seed=ord(name)))
         site.skip(3600 * (ord(name) - ord("A")))
         site.run(0.5)

@@ -20,7 +20,7 @@ from billing.pricing import price
 from billing.session import Scheme, Session, State
 from billing.tariff import parse_tariff
 from chargecard.rig.simulated import FLAT_TARIFF
-from chargecard.settings import load_settings
+from chargecard.settings import FleetSettings, load_settings
 from tests.billing.samples import FEN, NOON, metered
 
 PASSWORD = "pile-s3cret"
@@ -51,8 +51,8 @@ class Fleet(ExitStack):
         url = self.cluster.url(self.database, f"pile_{pile}", port)
         return {"url": url, "password_file": str(self.password_file)}
 
-    def url(self, pile, port=None):
-        return "{url}?password_file={password_file}".format(**self.section(pile, port))
+    def url(self, pile, port=None, site=None):
+        return FleetSettings(**self.section(pile, port), site=site).url
 
     def enrol(self, pile):
         """Give the pile a role, and a folder with a ledger and settings. Returns the settings."""
@@ -77,8 +77,8 @@ class Fleet(ExitStack):
         self.enrol(pile)
         return self.open(pile)
 
-    def sync(self, ledger, port=None, **options):
-        with connect(self.url(ledger.pile, port)) as link:
+    def sync(self, ledger, port=None, site=None, **options):
+        with connect(self.url(ledger.pile, port, site)) as link:
             return sync(ledger, link, NOON, **options)
 
     def run(self, cli, *arguments, at=None):
@@ -145,6 +145,18 @@ def store(ledger, sessions):
 
 def charge(ledger, *numbers, **options):
     store(ledger, [each for n in numbers for each in versions(ledger.pile, n, **options)])
+
+
+def owing(ledger, *numbers):
+    """Store sessions that wait for their cards, each with its GMAC. Returns their ids."""
+    steps = [each for n in numbers for each in list(versions(ledger.pile, n))[:5]]
+    store(ledger, steps)
+    return {each.id for each in steps}
+
+
+def held_debts(ledger):
+    with ledger.database.read() as connection:
+        return set(connection.exec_driver_sql("SELECT session FROM debts").scalars())
 
 
 class Relay:

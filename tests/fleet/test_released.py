@@ -19,12 +19,25 @@ from sqlalchemy import Engine, event
 from billing.books.reading import read_items
 from billing.errors import LedgerError
 from billing.fleet import central, link
+from billing.fleet.enquiry import CardNews, Enquiries
+from billing.fleet.sync import sync
 from billing.ledger import migrate
 from billing.ledger.chain import entry_hash
+from billing.ledger.store import Ledger
 from billing.session import Scheme
 from billing.tariff import parse_tariff
 from tests.books.support import figures
-from tests.fleet.support import TARIFF, Fleet, chain, charge, printed, store, versions
+from tests.fleet.support import (
+    TARIFF,
+    Fleet,
+    chain,
+    charge,
+    held_debts,
+    owing,
+    printed,
+    store,
+    versions,
+)
 from tests.issuing import support as issuing
 
 FIXTURE = Path(__file__).parent / "fixtures" / "v0.1"
@@ -73,6 +86,45 @@ def test_a_released_centre_opens_whole(upgraded, expected):
     assert [name for name, card in cards.items() if new.running_lock(card)] == ["running"]
     assert (new.counter(cards["issued"]), new.counter(cards["owing_value"])) == (5, 1)
     assert new.listed("0A00B001") and new.tariff(TARIFF.digest) == TARIFF
+
+
+def test_a_released_centres_debts_are_withdrawn_asked_for_and_moved(upgraded, expected):
+    cards = {name: number for name, (number, _) in expected["cards"].items()}
+    assert upgraded.query("SELECT count(*) FROM feed_items WHERE feed = 'debts'") == [(2,)]
+    new = upgraded.ledger("NEW")
+    assert upgraded.sync(new).pulled["debts"] == 2
+    with link.connect(upgraded.url("NEW")) as connection:
+        # As a pile that had pulled something, and was away during the upgrade.
+        gone = [json.loads(i.body)["card"] for i in connection.pull("debts", 1, 9) if i.removed]
+    assert gone == [cards[name] for name in ("collected", "unlocked", "unheard")]
+    news = Enquiries(upgraded.url("NEW"), "NEW").about(cards["owing_value"], 30)
+    assert ([debt.owed for debt in news.debts], news.counter) == ([5], 1)
+
+    upgraded.sync(new, site="north")
+    assert held_debts(new) == set()
+    with upgraded.cluster.connect(upgraded.database, "pile_A") as connection:
+        connection.execute("SELECT fleet_site('north')")
+    upgraded.sync(new, site="north")
+    assert len(held_debts(new)) == 2
+
+
+def test_a_pile_with_a_site_takes_every_debt_until_its_centre_is_upgraded(
+    cluster, database, tmp_path, old_centre, expected
+):
+    cluster.run(f"CREATE ROLE \"pile_NEW\" LOGIN PASSWORD '{cluster.password}'")
+    cluster.run("INSERT INTO piles VALUES ('NEW', 'pile_NEW')", database)
+    url = old_centre.replace("pile_A", "pile_NEW") + "&site=north"
+
+    def held():
+        with link.connect(url) as connection:
+            assert sync(ledger, connection, 0).trouble is None
+        return len(held_debts(ledger))
+
+    with Ledger.open(f"sqlite:///{tmp_path}/new.db", "NEW") as ledger:
+        assert held() == 2
+        assert Enquiries(url, "NEW").about(expected["cards"]["owing"][0], 30) == CardNews()
+        with Fleet(cluster, database, tmp_path):
+            assert held() == 0
 
 
 def test_a_released_centres_books_balance_and_agree_with_the_cards(upgraded, expected):
@@ -204,6 +256,24 @@ def test_a_released_pile_syncs_and_is_sent_only_what_it_can_read(fleet, cli, rel
         assert fleet.sync(upgraded_pile).pulled["tariff"] == 1
         assert upgraded_pile.recall("fleet_tariff")["digest"] == published["digest"]
     assert fleet.alarms() == []
+
+
+def test_a_released_pile_that_was_away_ends_with_the_debts_of_every_site(fleet, released):
+    new, old = fleet.ledger("NEW"), fleet.enrol("OLD").with_name("released.db")
+    central.publish_tariff(fleet.centre.database, TARIFF)
+    steps = [list(versions("NEW", n)) for n in range(4)]
+
+    def held():
+        fleet.sync(new, site="north")
+        heard = released(ROUND, old, fleet.url("OLD"), *(each[0].card for each in steps))
+        return [len(debts) for debts in heard["debts"]]
+
+    owing(new, 0, 1)
+    assert held() == [1, 1, 0, 0]
+    owing(new, 2, 3)
+    fleet.sync(new, site="south")
+    store(new, steps[0][5:] + steps[2][5:])
+    assert held() == [0, 1, 0, 1]
 
 
 @pytest.mark.parametrize("novelty", NOVELTIES)

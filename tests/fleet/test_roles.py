@@ -8,13 +8,14 @@ from billing.fleet.link import connect
 from billing.ledger.chain import GENESIS, entry_hash
 from billing.session import State
 from tests.billing.samples import NOON, refusal
-from tests.fleet.support import PASSWORD, TARIFF, chain, charge, printed, store, versions
+from tests.fleet.support import PASSWORD, TARIFF, Fleet, chain, charge, printed, store, versions
 
 psycopg = pytest.importorskip("psycopg", reason="needs the postgres extra")
 
 
-def test_a_pile_has_no_right_on_any_table_and_can_make_nothing(fleet):
-    fleet.enrol("A")
+def test_a_pile_has_no_right_on_any_table_and_can_make_nothing(cluster, database, tmp_path):
+    with Fleet(cluster, database, tmp_path) as fleet:  # migrated here, as an operator's is
+        fleet.enrol("A")
     tables = fleet.query("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
     assert len(tables) > 10
     forms = ("SELECT * FROM {}", "INSERT INTO {} DEFAULT VALUES", "DELETE FROM {}", "TRUNCATE {}")
@@ -26,19 +27,21 @@ def test_a_pile_has_no_right_on_any_table_and_can_make_nothing(fleet):
                 connection.execute(statement)
 
 
-def test_a_pile_may_call_five_functions_with_the_owners_rights(fleet):
+def test_a_pile_may_call_seven_functions_with_the_owners_rights(fleet):
     fleet.enrol("A")
     found = fleet.query(
         "SELECT proname, prosecdef FROM pg_proc WHERE proname LIKE 'fleet%'"
         " AND has_function_privilege('pile_A', oid, 'EXECUTE') AND provolatile <> 'i' ORDER BY 1"
     )
-    assert found == [(f"fleet_{n}", True) for n in ("hello", "history", "pull", "push", "report")]
+    names = ("card", "hello", "history", "pull", "push", "report", "site")
+    assert found == [(f"fleet_{name}", True) for name in names]
 
 
-def test_a_role_that_is_no_piles_is_refused(fleet):
+@pytest.mark.parametrize("call", [("pull", "debts", 0, 1), ("card", "01020304")])
+def test_a_role_that_is_no_piles_is_refused(fleet, call):
     url = f"{fleet.cluster.url(fleet.database)}?password_file={fleet.cluster.password_file}"
     with pytest.raises(LedgerError, match="no pile's"), connect(url) as link:
-        link.pull("debts", 0, 1)
+        getattr(link, call[0])(*call[1:])
 
 
 def test_another_piles_entries_do_not_link(fleet):

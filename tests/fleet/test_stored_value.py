@@ -103,12 +103,13 @@ def test_an_old_image_of_the_locked_card_is_refused(piles, card):
 
 
 @pytest.mark.parametrize("change", [{"balance_before": Decimal(900)}, {"unit": Decimal(1)}])
-def test_a_debt_that_disagrees_with_the_card_takes_nothing(piles, card, change):
+def test_a_debt_that_disagrees_with_the_card_takes_nothing(fleet, piles, card, change):
     other = piles[1]
     (debt,) = other.pile.ledger.debts(number(card))
     with other.pile.ledger.database.write() as connection:
         body = to_json(replace(debt, **change).to_dict())
         connection.exec_driver_sql("UPDATE debts SET body = ?", (body,))
+    fleet.query(f"UPDATE feed_items SET body = '{body}' WHERE feed = 'debts'")
     other.controller.plug(1, 0)
     other.tap(card)
     assert (other.refusals(), contents(card)) == (["locked_elsewhere"], ("200.00", True))

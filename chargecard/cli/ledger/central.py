@@ -102,11 +102,13 @@ def status(
             *(view["pile"], "retired" if view["retired"] else view["seen_at"] or "never"),
             *(view["entries"], view["open_sessions"]),
             ", ".join(f"{alarm['kind']} at entry {alarm['seq']}" for alarm in view["alarms"]),
+            view["site"] or "",
         )
         for view in views
     ]
-    headings = ("Pile", "Last seen", "Entries", "Open", "Alarms")
-    print(format_table([headings, *rows], "<<>><") if rows else "No pile matches.")
+    has_sites = any(view["site"] for view in views)
+    headings = ("Pile", "Last seen", "Entries", "Open", "Alarms", "Site" if has_sites else "")
+    print(format_table([headings, *rows], "<<>><<") if rows else "No pile matches.")
     for view in views:
         for alarm in view["alarms"]:
             if alarm["detail"]:
@@ -196,6 +198,7 @@ def _view(pile: "PileStatus") -> dict[str, Any]:
     return {
         "pile": pile.pile,
         "role": pile.role,
+        "site": pile.site,
         "seen_at": pile.seen_ms and iso_time(pile.seen_ms),
         "entries": pile.entries,
         "open_sessions": pile.open_sessions,

@@ -36,6 +36,10 @@ class Payment(ABC):
         """Do what needs no card for a session that holds a SAM. `evict` means: free it now."""
         return
 
+    def is_locked(self, card: PresentedCard) -> bool:
+        """Whether the card carries a lock of this way to pay. It may read the card."""
+        return False
+
     def locked_for(self, debt: Session, card: PresentedCard) -> Evidence | None:
         """What collecting another pile's debt takes, if the card still carries that lock."""
         return None

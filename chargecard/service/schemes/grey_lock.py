@@ -42,6 +42,10 @@ class GreyLock(PursePayment):
                 return False
         return True
 
+    def is_locked(self, card: PresentedCard) -> bool:
+        proof = self._sams.ask_card(card, Purse.lock_proof) if card.purse else None
+        return proof is not None and proof.status is LockStatus.LOCKED
+
     def locked_for(self, debt: Session, card: PresentedCard) -> LockEvidence | None:
         if not (card.purse and "gmac" in debt.evidence):  # the rest are for a desk
             return None

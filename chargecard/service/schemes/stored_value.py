@@ -67,6 +67,10 @@ class StoredValue(Payment):
             raise CardGone("the card did not keep its lock")
         return True
 
+    def is_locked(self, card: PresentedCard) -> bool:
+        readable = self._hardware.supports(Scheme.STORED_VALUE) and self.takes(card)
+        return bool(readable and card.value and card.value[1].locked)
+
     def locked_for(self, debt: Session, card: PresentedCard) -> RecordEvidence | None:
         if not (self._hardware.supports(Scheme.STORED_VALUE) and self.takes(card) and card.value):
             return None
