@@ -19,8 +19,9 @@ def test_repeated_readings_rise_each_round(cli, write):
         end
         expect session energy_wh=6005.5
         stop 6005.5
+        tap purse
         repeat 2
-            tap purse
+            wait 1s
         end
     """
     assert cli("rig", "run", write(text)).status == 0
