@@ -4,12 +4,13 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from chargecard import clock
 from chargecard.cli import card_desk, reader_options
 from chargecard.sim.builtin import TEST_PIN, make_card
 from tests.issuing.support import KEY_FILE, contents
-
-GUIDE = (Path(__file__).parents[2] / "docs/clerk.md").read_text(encoding="utf-8")
+from tests.test_manual import FENCED, ROOT, read
 
 
 def without_chance(text):
@@ -17,9 +18,10 @@ def without_chance(text):
     return re.sub(r"\b[SMA][0-9A-F]{16}\b|\d\d:\d\d:\d\d", "*", text)
 
 
-def test_the_guides_commands_print_what_it_shows(cli, pile, tmp_path, monkeypatch):
+@pytest.mark.parametrize("guide", ["docs/clerk.md", "docs/zh/clerk.md"])
+def test_the_guides_commands_print_what_it_shows(cli, pile, tmp_path, monkeypatch, guide):
     monkeypatch.chdir(tmp_path)
-    Path("desk.toml").write_text('reader.port = "tty"\ntariff.file = "tariff.toml"\n')
+    Path("chargecard.toml").write_text('reader.port = "tty"\ntariff.file = "tariff.toml"\n')
     Path("keys.toml").write_text(KEY_FILE)
     Path("keys.toml").chmod(0o600)
     monkeypatch.setattr(clock, "SystemClock", lambda: pile.clock)
@@ -29,9 +31,9 @@ def test_the_guides_commands_print_what_it_shows(cli, pile, tmp_path, monkeypatc
     purse = make_card("purse-prepay", serial=bytes.fromhex("86000000000000000042"))
     pile.drive_off(purse, 20)
     compared = 0
-    for section in GUIDE.split("\n## "):
-        pile.desk.bay.present(purse if section.startswith("Pay a refund") else mifare)
-        for kind, block in re.findall(r"^```(sh|text)\n(.*?)^```", section, re.M | re.S):
+    for section in read(ROOT / guide).split("\n## "):
+        pile.desk.bay.present(purse if "card refund" in section else mifare)
+        for kind, block in FENCED.findall(section):
             if kind == "sh":
                 outcomes = [cli(*shlex.split(line)[1:]) for line in block.splitlines()]
                 assert {(each.status, each.err) for each in outcomes} == {(0, "")}, block

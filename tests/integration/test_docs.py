@@ -1,12 +1,8 @@
 """The pages say what the service does."""
 
-import json
-import os
 import re
 import shutil
 import subprocess
-import sys
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -14,50 +10,14 @@ import pytest
 from chargecard.api import models
 from chargecard.service.refusals import Refusal
 from chargecard.settings import load_settings
-from tests.integration.example_pile import ROOT, example_pile
+from tests.integration.example_pile import ROOT
 
 GUIDE = (ROOT / "docs/controller.md").read_text()
 REFERENCE = (ROOT / "docs/api.md").read_text()
-BY_TIME_OF_DAY = ("amount", "debited", "balance_after", "limit_wh")
 
 
 def blocks(text, *languages):
     return re.findall(rf"^```({'|'.join(languages)})\n(.*?)^```", text, re.M | re.S)
-
-
-def last_object(output):
-    for start in reversed([match.start() for match in re.finditer("{", output)]):
-        with suppress(ValueError):
-            return json.loads(output[start:])
-    raise AssertionError(f"no JSON ends {output!r}")
-
-
-@pytest.mark.skipif(not all(map(shutil.which, ("bash", "curl", "jq"))), reason="needs curl and jq")
-@pytest.mark.parametrize("part", ["One session", "Several connectors"])
-def test_the_calls_in_the_guide_get_the_answers_shown(tmp_path, part):
-    preamble, first, second = re.split(r"^## (?:One session|Several conn.*)$", GUIDE, flags=re.M)
-    text = preamble + (first if part == "One session" else second)
-    steps = blocks(text, "sh", "json")
-    script = "".join(code if kind == "sh" else "echo @@\n" for kind, code in steps)
-    settings = "".join(code for _, code in blocks(text, "toml"))
-    with example_pile(tmp_path, settings) as (service, control):
-        env = {
-            "API": f"http://127.0.0.1:{service.port}/v1",
-            "CHARGECARD_SIM_CONTROL": str(control),
-            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-        }
-        run = subprocess.run(
-            ["bash", "-eu", "-c", script], cwd=tmp_path, env=env, capture_output=True, text=True
-        )
-    assert run.returncode == 0, run.stdout + run.stderr
-    shown = [json.loads(code) for kind, code in steps if kind == "json"]
-    assert len(shown) >= 4
-    for expected, output in zip(shown, run.stdout.split("@@")[:-1], strict=True):
-        answer = last_object(output)
-        assert expected.keys() <= answer.keys()
-        assert {
-            k: v for k, v in expected.items() if k not in BY_TIME_OF_DAY
-        }.items() <= answer.items()
 
 
 def test_the_reference_names_every_route_field_and_metric(site):

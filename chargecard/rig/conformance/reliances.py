@@ -1,4 +1,19 @@
-"""What the drivers rely on and no manual promises. These go through the driver, on any family."""
+"""What the drivers rely on and no manual promises. These go through the driver, on any family.
+
+Where one fails:
+
+R1   The link gets back in step slowly, or not at all.
+R2   A card that left passes for one that refused.
+R3   A resting card stops its own charge.
+R4   Type B cards do not work.
+R5   No card can be locked.
+R6   Mifare cards are refused.
+R7   No Mifare write can be confirmed.
+R8   A reader's restart goes unnoticed.
+R9   SAM commands are refused.
+R10  A purse is known only by its UID.
+R11  Taps fail.
+"""
 
 import math
 from collections.abc import Callable
