@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from billing.session import Session
+from billing.session import Session, SessionFlag
 from chargecard.service.connectors import Connectors
 from chargecard.service.evidence import CardNumbers
 from chargecard.service.pile_time import PileTime
@@ -82,9 +82,10 @@ class Admission:
     def start_of(self, session: Session) -> Start | None:
         """What a session was begun for, if it is still there to be started."""
         with self._store.lock:
-            if not self._store.latest(session).on_connector:
+            session = self._store.latest(session)
+            if not (session.on_connector or self._may_lock_again(session)):
                 return None
-            place = self._connectors.places()[self._store.latest(session).connector - 1]
+            place = self._connectors.places()[session.connector - 1]
             car = place.car if place.stay.is_plugged else None
             return Start(place.number, car, place.awaits_any_car)
 
@@ -98,3 +99,14 @@ class Admission:
         """The tap that the selection was made for has come, so it is not the next driver's."""
         with self._store.lock:
             self._connectors.deselect(only=connector)
+
+    def _may_lock_again(self, session: Session) -> bool:
+        """The SAM's verdict on its lock was lost, and the car that it was for still waits."""
+        past = self._recent.of(session.card)
+        if SessionFlag.UNCONFIRMED not in session.flags or session.abandoned or past is None:
+            return False
+        return (
+            (past.session_id, past.left_s) == (session.id, math.inf)
+            and self._connectors.places()[session.connector - 1].awaits_card
+            and self._connectors.selected([session.card], -math.inf) in (None, session.connector)
+        )

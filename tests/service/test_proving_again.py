@@ -1,4 +1,4 @@
-"""A prepayment whose proof was lost is proved by a purchase of 0."""
+"""A card whose proof was lost is proved again: by a new lock, or by a purchase of 0."""
 
 from decimal import Decimal
 
@@ -6,6 +6,43 @@ import pytest
 
 from chargecard.sim.builtin import make_card
 from tests.service.support import balance
+from tests.service.ways import charging
+
+
+class TestLockAgain:
+    """The SAM's verdict is lost, and the card leaves before it can be locked again."""
+
+    @pytest.fixture
+    def site(self, make_site, card):
+        site = make_site(pile={"connectors": 2})
+        site.plug()
+        site.fault("reply_lost", "E042")
+        site.bay.present(card)
+        site.run_until(lambda: site.runs_of("E042"))
+        site.lift()
+        site.run(3)
+        assert (site.states(), site.last()["flags"]) == (["unsettled"], ["unconfirmed"])
+        return site
+
+    @pytest.mark.parametrize("restarts", [False, True])
+    def test_its_next_tap_charges_the_car_that_still_waits(self, site, card, restarts):
+        if restarts:
+            site.restart()
+        site.tap(card, hold_s=3)
+        assert [each.flags for each in site.sessions()] == [(), ("proved_again",)]
+        assert (charging(site), balance(card)) == ([1], 200)
+
+    @pytest.mark.parametrize("since", ["another car", "another choice", "a long wait"])
+    def test_otherwise_that_tap_only_releases_the_card(self, site, card, since):
+        if since == "another car":
+            site.unplug()
+            site.plug(10)
+        elif since == "another choice":
+            site.post("connectors/2/select")
+        else:
+            site.skip(3600)
+        site.tap(card, hold_s=3)
+        assert (site.states(), card.locked, balance(card)) == (["settled"], False, 200)
 
 
 class TestPurchaseOfNothing:
