@@ -8,6 +8,7 @@ from billing.errors import InputError
 from billing.money import quoted
 
 SERIAL_DIGITS, PRINTED_DIGITS = 20, 16  # a purse's serial, and the end of it that the card shows
+ENDING_DIGITS = 4  # what a log shows of a number
 
 # UIDs of 4, 7 and 10 bytes, 8-byte card numbers, and 10-byte purse serials.
 _DIGITS = (8, 14, 16, 20)
@@ -37,7 +38,7 @@ def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
     card = text.upper()
     if len(card) in _DIGITS and _HEX.fullmatch(card) and text.isascii() and not decimal:
         return card
-    card = unicodedata.normalize("NFKC", text).strip().upper()
+    card = card_ending(text) or unicodedata.normalize("NFKC", text).strip().upper()
     if guarded := _TEXT_GUARD.fullmatch(card):
         card = guarded[1] or guarded[2] or ""
     if _SCIENTIFIC.fullmatch(card):
@@ -56,12 +57,16 @@ def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
             raise InputError(f"card number {quoted(text)} is not decimal; leave out --decimal")
         return _from_decimal(card, decimal)
     if card.isdigit() and 8 < len(card) <= _DECIMAL_DIGITS:
-        choices = (
-            f"--decimal {order} makes it {_from_decimal(card, order)}" for order in ByteOrder
-        )
+        big, little = (_from_decimal(card, order) for order in ByteOrder)
         raise InputError(
-            f"card number {quoted(text)} looks decimal, not hex; in chargecard lists, "
-            f"{', and '.join(choices)}; see which is the UID with chargecard card inspect"
+            f"card number {quoted(text)} looks decimal, not hex; in chargecard lists, --decimal "
+            f"big makes it {big}, and --decimal little makes it {little}; see which is the UID "
+            "with chargecard card inspect"
+        )
+    if len(card) == ENDING_DIGITS:
+        raise InputError(
+            f"{quoted(text)} is only the end of a card number; give all its digits, which "
+            f"chargecard doctor --card {card} finds"
         )
     if len(card) not in _DIGITS:
         raise InputError(
@@ -78,6 +83,12 @@ def parse_card_or_tag(text: str) -> str:
     if tag := re.fullmatch(r"tag:([ -~]{1,20})", text):
         return tag[1].upper()
     return parse_card_id(text)
+
+
+def card_ending(text: str) -> str | None:
+    """The last four digits, if that is all the text gives: 6177, or ****6177 as in a log."""
+    ending = unicodedata.normalize("NFKC", text).strip().lstrip("*").upper()
+    return ending if len(ending) == ENDING_DIGITS and _HEX.fullmatch(ending) else None
 
 
 def _from_decimal(digits: str, order: ByteOrder) -> str:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, select, text
 
+from billing.card_ids import ENDING_DIGITS
+from billing.ledger.endings import cards_seen
 from billing.ledger.names import all_names, cards_named
 from billing.ledger.schema import card_lists
 from billing.ledger.store import Ledger
@@ -80,7 +82,10 @@ def find_rows(
 ) -> list[StoredRow]:
     """The first rows, by card, whose columns have the wanted values. None matches any."""
     query = _ROWS.filter_by(**{name: value for name, value in wanted.items() if value is not None})
-    if card is not None:
+    if card is not None and len(card) == ENDING_DIGITS:
+        names = [name for each in cards_seen(ledger, card) for name in all_names(ledger, each)]
+        query = query.where(card_lists.c.card.in_(names) | card_lists.c.card.endswith(card))
+    elif card is not None:
         query = query.where(card_lists.c.card.in_(all_names(ledger, card)))
     with ledger.database.read() as connection:
         found = connection.execute(query.limit(limit))

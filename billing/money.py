@@ -40,8 +40,8 @@ def parse_price(text: str | int | Decimal, per: str, *, signed: bool = False) ->
     """Yuan for each kWh or minute, as `per` says, with eight decimals at most."""
     price = _parse_number(text, MAX_YUAN, f"yuan per {per}, such as 0.80", signed=signed)
     if abs(price) > MAX_PRICE:
-        side = "above " if price > 0 else "below -"
-        raise InputError(f"{price} is {side}{MAX_PRICE}; give yuan per {per}")
+        side = f"above {MAX_PRICE}" if price > 0 else f"below -{MAX_PRICE}"
+        raise InputError(f"{price} is {side}; give yuan per {per}")
     return _within_decimals(price, PRICE_DECIMALS, text)
 
 

@@ -18,6 +18,7 @@ from billing.dates import DateRange, parse_dates
 from billing.errors import InputError
 from billing.fees import NO_FEES, Fees, Idle
 from billing.money import format_money, format_price, parse_money, parse_price, quoted
+from billing.spelling import suggest
 from billing.textfiles import naming, read_toml
 from billing.times import local_time, parse_time, to_ms
 
@@ -191,7 +192,7 @@ def _table(value: object, required: Sequence[str], optional: Sequence[str]) -> d
     for written, item in value.items():
         key = _fold(written)
         if key not in known:
-            raise InputError(f"unknown key {quoted(written)}; the keys here are {', '.join(known)}")
+            raise InputError(f"unknown key {quoted(written)}; {suggest(key, known)}")
         if key in table:
             raise InputError(f"{key} is given twice; keep one")
         table[key] = item
@@ -218,7 +219,7 @@ def parse_zone(written: object) -> ZoneInfo:
         for known in available_timezones():
             if _fold(known) == _fold(name):
                 return ZoneInfo(known)
-    raise InputError(f'{quoted(name)} is unknown; give an IANA name such as "Asia/Shanghai"')
+    raise InputError(f'{quoted(name)} is unknown; give a time zone such as "Asia/Shanghai"')
 
 
 def _rates(table: Mapping[str, Any], earlier: Rates) -> Rates:
@@ -345,7 +346,9 @@ def _fees(written: object, earlier: Fees) -> Fees:
     }
     fees = replace(earlier, **_values(written, parsers, NO_FEES))
     if fees.maximum is not None and fees.minimum > fees.maximum:
-        raise InputError(f"the minimum of {fees.minimum} is above the maximum of {fees.maximum}")
+        raise InputError(
+            f"the minimum of {fees.minimum} is above the maximum of {fees.maximum}; change one"
+        )
     return fees
 
 

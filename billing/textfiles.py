@@ -23,7 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 ZIP_MARK, OLD_WORKBOOK_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_TOML_PLACE = re.compile(r"(.*) \(at (line \d+|end of document).*\)", re.DOTALL)
+_TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+)|end of document).*\)", re.DOTALL)
 
 
 @contextmanager
@@ -57,22 +57,28 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(text, parse_float=Decimal)
     except tomllib.TOMLDecodeError as error:
         match = _TOML_PLACE.fullmatch(str(error))
-        cause, place = match.groups() if match else (str(error), "somewhere")
-        raise InputError(
-            f"{path}, {place}: not valid TOML: {cause}{_toml_hint(text, place)}"
-        ) from None
+        cause, line = match.groups() if match else (str(error), None)
+        lines = text.split("\n")
+        number = int(line or len(text.rstrip().split("\n")))
+        hint = _toml_hint(cause, lines[number - 1])
+        raise InputError(f"{path}, line {number}: not valid TOML; {hint}") from None
     except (ValueError, ArithmeticError, RecursionError):
         raise InputError(f"{path}: a value is too long or too deeply nested; shorten it") from None
 
 
-def _toml_hint(text: str, place: str) -> str:
+def _toml_hint(cause: str, line: str) -> str:
     """The line itself is never shown: it may hold a key or a password."""
-    line = text.split("\n")[int(place[5:]) - 1] if place.startswith("line ") else ""
+    if cause.startswith(("Cannot", "Duplicate")):
+        return "this key or section is there already, so keep one"
     if re.search("[“”‘’＝，：\u3000\u00a0]", line):
-        return "; replace curly quotes, full-width punctuation and special spaces with plain ones"
+        return "replace curly quotes, full-width punctuation and special spaces with plain ones"
     if "\\" in line:
-        return "; put a Windows path in single quotes"
-    return '; write key = "value", with text in quotes'
+        return "put a Windows path in single quotes"
+    if line.lstrip().startswith("["):
+        return "write a section's name as [name], on a line of its own"
+    if cause.startswith(("Unclosed", "Unterminated", "Illegal character")):
+        return "close each quote and bracket, and put commas between a list's entries"
+    return 'write key = "value", with text in quotes'
 
 
 def open_bytes(path: Path, max_bytes: int) -> BinaryIO:
@@ -81,10 +87,16 @@ def open_bytes(path: Path, max_bytes: int) -> BinaryIO:
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path} is not a regular file; give the path of a saved file")
         if status.st_size > max_bytes:
-            raise InputError(f"{path} is larger than the limit of {max_bytes >> 20} MiB")
+            raise InputError(
+                f"{path} is larger than the limit of {_size(max_bytes)}; check the path"
+            )
         return path.open("rb")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+def _size(count: int) -> str:
+    return f"{count >> 20} MiB" if count >> 20 else f"{count >> 10} KiB"
 
 
 def _first_lines(file: BinaryIO) -> bytes:

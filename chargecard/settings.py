@@ -1,13 +1,12 @@
 """The settings file. docs/settings.md says when to use each key."""
 
-import difflib
 import ipaddress
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -20,17 +19,25 @@ from pydantic import (
     field_validator,
     model_validator,
 )
-from pydantic_core import ErrorDetails
 
 from billing.ledger.database import parse_url
 from billing.session import Scheme
+from billing.spelling import nearest
 from billing.textfiles import read_toml
 from chargecard.cards.profile import MifareProfile, PurseProfile
 from chargecard.errors import UsageError
+from chargecard.mistakes import Problem, dotted, explain, first, names_at, worded
 from chargecard.readers.contract import ReaderConfig
 
 MAX_CONNECTORS = 16
-PILE_ID = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$"
+PILE_ID = worded(
+    r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$",
+    "use up to 40 English letters, digits and _ . -, with a letter or digit first, such as P0001",
+)
+_IDENTITY = worded(  # a user name has no colon
+    r"^[ -9;-~]{1,48}$", "use 1 to 48 English letters, digits and signs, with no colon"
+)
+_TAG = worded(r"^[!-~]{1,20}$", "use 1 to 20 English letters, digits and signs, with no space")
 
 
 def _beside_settings(path: Path, info: ValidationInfo) -> Path:
@@ -166,13 +173,13 @@ class FleetSettings(Section):
 
 class OcppSettings(Section):
     url: str = Field(repr=False)
-    identity: str | None = Field(None, pattern=r"^[ -9;-~]{1,48}$")  # a user name has no colon
+    identity: str | None = Field(None, pattern=_IDENTITY)
     password_file: File | None = None
     ca_file: File | None = None
     tls_cert: File | None = None
     tls_key: File | None = None
     allow_plain: bool = False
-    paid_tag: str = Field("PAID", pattern=r"^[!-~]{1,20}$")
+    paid_tag: str = Field("PAID", pattern=_TAG)
     vendor: str = Field("chargecard", min_length=1, max_length=20)
     model: str = Field("chargecard", min_length=1, max_length=20)
     timeout_s: Seconds = 30
@@ -325,9 +332,7 @@ def parse_settings(values: Mapping[str, Any], folder: Path) -> Settings:
     try:
         return Settings.model_validate(_folded(values, depth=3), context={"folder": folder})
     except ValidationError as error:
-        # A misspelt key also shows as a missing one; the misspelling is the better hint.
-        problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        raise UsageError(_explain(problem)) from None
+        raise UsageError(_explain(first(error.errors()))) from None
 
 
 def load_settings(path: Path) -> Settings:
@@ -349,22 +354,34 @@ def _folded(table: Mapping[str, Any], depth: int) -> dict[str, Any]:
     return folded
 
 
-def _explain(problem: ErrorDetails) -> str:
-    """One line for one problem. It never repeats the value, which may be a secret."""
-    names = [str(part) for part in problem["loc"]]
-    place = ".".join(name if name.isprintable() else repr(name) for name in names)
-    if problem["type"] == "missing":
-        return f"{place} is missing; add it"
+def _explain(problem: Problem) -> str:
+    place = problem["loc"]
+    # [reader] takes any key, for its driver, so a misspelt port shows only as a missing one.
+    if place == ("reader", "port") and problem["type"] == "missing":
+        others = problem["input"].keys() - names_at(Settings, ["reader"])
+        if typo := nearest("port", others):
+            return _unknown(("reader", typo))
     if problem["type"] == "extra_forbidden":
-        model: Any = Settings
-        for name in names[:-1]:
-            model = model.model_fields[name].annotation
-            model = next(iter(get_args(model)), model)  # an optional section
-        known = list(getattr(model, "model_fields", ()))
-        close = difflib.get_close_matches(names[-1].lower(), known, n=1)
-        cure = f"did you mean {close[0]}?" if close else "remove it"
-        return f"{place} is not a setting; {cure}"
+        return _unknown(place)
     if problem["type"] == "model_type":
-        return f"{place} must be a section, written [{place}]"
-    cause = problem["msg"].removeprefix("Value error, ")
-    return f"{place}: {cause}" if place else cause
+        return f"{dotted(place)} must be a section, written [{dotted(place)}]"
+    return explain(problem)
+
+
+def _unknown(place: tuple[str, ...]) -> str:
+    *section, key = place
+    homes = [f"[{dotted(each)}]" for each in _sections() if key in names_at(Settings, each)]
+    if meant := nearest(key, names_at(Settings, section)):
+        cure = f"did you mean {meant}?"
+    elif homes:
+        cure = f"it belongs under {', '.join(homes)}"
+    else:
+        cure = f"remove it, or use one of {', '.join(names_at(Settings, section))}"
+    return f"{dotted(place)} is not a setting; {cure}"
+
+
+def _sections(place: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    for name in names_at(Settings, place):
+        if names_at(Settings, inner := (*place, name)):
+            yield inner
+            yield from _sections(inner)

@@ -98,10 +98,11 @@ def _counted(
     shown = {"counted": count.counted, "till": till, "till_short": till - count.counted}
     told = {name: format_money(amount) for name, amount in shown.items()}
     if count.counted != till and not count.reason:
-        without = f" without the pending {pending[0]} (see ledger outstanding)" if pending else ""
+        cash = f"{told['till']} in cash"
+        if pending:
+            cash = f"{cash} without the pending {pending[0]} (see ledger outstanding)"
         raise InputError(
-            f"from {since} the books have {told['till']} in cash{without}, and the count is"
-            f" {told['counted']}; count again, or give --reason to record the difference. The day"
-            " is still open"
+            f"from {since} the books have {cash}, and the count is {told['counted']}; count again,"
+            " or give --reason to record the difference. The day is still open"
         )
     return {**told, "reason": count.reason}

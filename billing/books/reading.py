@@ -140,7 +140,7 @@ def card_number(ledger: Ledger, name: str) -> str:
     if name in cards or not cards or ledger.sessions(1, card=name).sessions:
         return name
     if len(cards) > 1:
-        raise InputError(f"{name} is a number of {' and '.join(cards)}; give one of those")
+        raise InputError(f"{name} is a number of {', '.join(cards)}; give one of those")
     return cards[0]
 
 

@@ -16,7 +16,7 @@ from billing.errors import InputError, LedgerError
 from billing.textfiles import open_text
 
 BUSY_TIMEOUT_S = 5
-NO_DRIVER = "PostgreSQL needs psycopg; run pip install '.[postgres]' in the checkout"
+NO_DRIVER = "PostgreSQL needs psycopg; run pip install 'psycopg[binary]'"
 
 _SQLITE_CAUSES = {
     sqlite3.SQLITE_FULL: "the disk is full; free some space",

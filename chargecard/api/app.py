@@ -19,11 +19,13 @@ from chargecard.api.models import HealthAnswer, LinkAnswer, Problem
 from chargecard.api.page.files import file_routes, static_files
 from chargecard.api.page.overview import overview_routes
 from chargecard.api.routes import connector_routes, pile_routes, session_routes
+from chargecard.mistakes import explain, first
 from chargecard.service.host import Host
 from chargecard.service.refusals import RequestRefused
 
 OPEN_PATHS = frozenset({"/v1/health", "/openapi.json"})
 
+_NOT_JSON = 'the body is not JSON; send one object in UTF-8, such as {"meter_wh": 1200}'
 _PROBLEMS: dict[int | str, dict[str, Any]] = {
     status: {"model": Problem} for status in (400, 401, 404, 409, 413, 422, 429, 503)
 }
@@ -80,12 +82,14 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
     return app
 
 
-async def _explain(_: Request, error: Exception) -> JSONResponse:
+async def _explain(request: Request, error: Exception) -> JSONResponse:
     match error:
         case RequestRefused():
             return problem(404 if error.not_found else 409, error.code, str(error))
         case RequestValidationError():
-            return problem(422, "invalid_request", _first_mistake(error))
+            return _first_mistake(request, error)
+        case HTTPException(status_code=400):  # as FastAPI calls a body that is not even text
+            return problem(400, "bad_request", _NOT_JSON)
         case InputError():
             return problem(422, "invalid_request", _encodable(str(error)))
         case LedgerError():
@@ -99,14 +103,14 @@ async def _explain(_: Request, error: Exception) -> JSONResponse:
     return problem(500, "internal_error", "the service met an unexpected error; see its log")
 
 
-def _first_mistake(error: RequestValidationError) -> str:
-    """The place and the cause, without the value that was sent, which may be a PIN."""
-    # A misspelt field also shows as a missing one; the missing one tells the right spelling.
-    first = min(error.errors(), key=lambda each: each["type"] != "missing")
-    if first["type"] == "json_invalid":
-        return "body: this is not valid JSON"
-    place = ".".join(str(part)[:40] for part in first["loc"][1:]) or first["loc"][0]
-    return _encodable(f"{place}: {first['msg'].removeprefix('Value error, ')}")
+def _first_mistake(request: Request, error: RequestValidationError) -> JSONResponse:
+    mistake = first(error.errors())
+    if mistake["type"] == "json_invalid":
+        return problem(400, "bad_request", _NOT_JSON)
+    body = getattr(request.scope.get("route"), "body_field", None)
+    place = mistake["loc"][1:] or mistake["loc"]  # it begins with body, query or path
+    message = explain(mistake, body and body.field_info.annotation, place=place)
+    return problem(422, "invalid_request", _encodable(message))
 
 
 def _encodable(text: str) -> str:

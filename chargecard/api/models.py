@@ -9,11 +9,18 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 from billing.money import MAX_WH, format_money, parse_money, parse_wh, wh_number
 from billing.pricing import Fee
 from billing.session import Scheme, Session, State
+from chargecard.mistakes import PIN, worded
 from chargecard.service.connectors import Target
 from chargecard.service.controller import ConnectorState
 
 _MONEY_TEXT = r"^[0-9]{1,9}(\.[0-9]{1,5})?$"
 _WH_TEXT = r"^[0-9]{1,13}(\.[0-9]{1,30})?$"
+_NAME = worded(r"^[A-Za-z0-9_.:-]{1,64}$", "use 1 to 64 English letters, digits and _ . : -")
+_REASON = worded(
+    r"^[A-Za-z][A-Za-z0-9 _.-]{0,39}$",
+    "use up to 40 English letters, digits, spaces and _ . -, with a letter first, such as Local",
+)
+_INFO = worded(r"^[ -~]{1,50}$", "use 1 to 50 English letters, digits, spaces and signs")
 
 
 def _money(value: object) -> Decimal:
@@ -59,7 +66,7 @@ Money = Annotated[
     Decimal, PlainValidator(_money), WithJsonSchema({"type": "string", "pattern": _MONEY_TEXT})
 ]
 Seconds = Annotated[int, Field(ge=1, le=10**7, strict=True), BeforeValidator(_whole)]
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{1,64}$")]
+Name = Annotated[str, Field(pattern=_NAME)]
 Wh = int | float
 
 _SESSION = "The session that this is meant for, so that a delayed request cannot reach the next."
@@ -94,7 +101,7 @@ class MeterRequest(Request):
 
 
 class StopRequest(MeterRequest):
-    reason: str = Field("Local", pattern=r"^[A-Za-z][A-Za-z0-9 _.-]{0,39}$")
+    reason: str = Field("Local", pattern=_REASON)
 
 
 class UnplugRequest(Request):
@@ -108,7 +115,7 @@ Condition = Literal["Faulted", "Unavailable", "SuspendedEV", "SuspendedEVSE"]
 class ConditionRequest(Request):
     condition: Condition | None = None
     error: Name | None = Field(None, max_length=50, description="Such as `GroundFailure`.")
-    info: str | None = Field(None, pattern=r"^[ -~]{1,50}$")
+    info: str | None = Field(None, pattern=_INFO)
 
 
 class UnlockedRequest(Request):
@@ -117,7 +124,7 @@ class UnlockedRequest(Request):
 
 class PinRequest(Request):
     request: Name
-    pin: str = Field(pattern=r"^[0-9]{4,12}$", repr=False)
+    pin: str = Field(pattern=PIN, repr=False)
 
 
 class AuthorizationRequest(Request):

@@ -4,15 +4,17 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query
 
-from billing.card_ids import parse_card_or_tag
+from billing.ledger.endings import whole_number
 from billing.ledger.names import all_names
 from billing.session import State
 from billing.tariff import parse_tariff
 from chargecard.api import models
+from chargecard.mistakes import worded
 from chargecard.service.host import Host
 from chargecard.service.refusals import RequestRefused
 
 MAX_PAGE = 1000
+_PAGE = worded(r"^[0-9]{1,18}\.[A-Za-z0-9_.-]{1,40}$", "pass the `next` value of the previous page")
 
 
 def connector_routes(host: Host) -> APIRouter:
@@ -80,13 +82,13 @@ def session_routes(host: Host) -> APIRouter:
     @router.get("")
     def sessions(
         limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 50,
-        before: Annotated[str | None, Query(pattern=r"^[0-9]{1,18}\.[A-Za-z0-9_.-]{1,40}$")] = None,
+        before: Annotated[str | None, Query(pattern=_PAGE)] = None,
         card: Annotated[str | None, Query(max_length=64)] = None,
         state: State | None = None,
     ) -> models.SessionList:
         """Newest first."""
         ledger = host.pile.ledger
-        names = None if card is None else all_names(ledger, parse_card_or_tag(card))
+        names = None if card is None else all_names(ledger, whole_number(ledger, card))
         page = ledger.sessions(limit, before, card=names, state=state)
         views = [session.view() for session in page.sessions]
         return models.SessionList.model_validate({"sessions": views, "next": page.next})

@@ -4,6 +4,7 @@ import codecs
 import re
 import tomllib
 from collections.abc import Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Literal, Self, get_args
 
@@ -45,6 +46,9 @@ class Keys:
         for position, (written, value) in enumerate(_read_toml(path).items(), 1):
             name = next((name for name in KEY_NAMES if name == written.lower()), None)
             if name is None:
+                # What is so like a name is no key, and can be shown.
+                if len(written) < 20 and (close := get_close_matches(written.lower(), KEY_NAMES)):
+                    raise UsageError(f"{path}: unknown key {written!r}; did you mean {close[0]}?")
                 raise UsageError(f"{path}: entry {position} has an unknown name; {names}")
             if name in keys:
                 raise UsageError(f"{path}: the key {name} is given twice; remove one")
@@ -62,7 +66,9 @@ def _read_toml(path: Path) -> dict[str, object]:
         with path.open("rb") as file:
             raw = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise UsageError(f"{path}: cannot read the key file: {error.strerror}") from None
+        raise UsageError(
+            f"{path}: cannot read the key file: {error.strerror}; check the path"
+        ) from None
     if len(raw) > MAX_FILE_BYTES:
         raise UsageError(f"{path}: a key file has at most 64 KiB; check the path")
     # Names and keys are ASCII, so a wrong guess at the encoding garbles only comments.

@@ -29,6 +29,7 @@ from chargecard.cli.card_desk import (
 )
 from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of, yuan
 from chargecard.cli.display import format_table
+from chargecard.cli.language import Lang, say
 from chargecard.cli.opening import guarding_keys, read_settings
 from chargecard.cli.reader_options import BaudOption, DriverOptions, TraceOption
 from chargecard.errors import UsageError
@@ -53,6 +54,7 @@ def inspect(
     wait: Wait = 10,
     trace: TraceOption = False,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Show a card's number, dates, balance, lock and log. Changes nothing."""
     from chargecard.cards.keys import Keys
@@ -100,6 +102,7 @@ def issue(
     as_json: AsJson = False,
     by: PaidBy = Means.CASH,
     yes: Yes = False,
+    language: Lang = None,
 ) -> None:
     """Make a blank Mifare card a stored-value card, or make a virtual card."""
     from chargecard.issuing.desk import Request
@@ -141,6 +144,7 @@ def top_up(
     as_json: AsJson = False,
     by: PaidBy = Means.CASH,
     yes: Yes = False,
+    language: Lang = None,
 ) -> None:
     """Put money on a card. If it is interrupted, run it again: it never loads twice."""
     from chargecard.issuing.desk import Request
@@ -165,6 +169,7 @@ def reverse(
     wait: Wait = 10,
     trace: TraceOption = False,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Take a wrong top-up off the card again."""
     from chargecard.issuing.desk import Request
@@ -187,6 +192,7 @@ def unlock(
     wait: Wait = 10,
     trace: TraceOption = False,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Release a locked card, and take what its session owes."""
     from chargecard.issuing.desk import Request
@@ -203,22 +209,22 @@ app.command()(card_owing.resolve)
 
 
 def _describe(view: dict[str, Any]) -> str:
-    lock = "Locked by terminal {locked_by} at {locked_at}".format(**view)
+    lock = say("Locked by terminal {locked_by} at {locked_at}".format(**view))
     rows = [
-        ("Kind", view["kind"].replace("_", " ")),
+        ("Kind", say(view["kind"].replace("_", " "))),
         ("Number", view["number"]),
         ("UID", view["uid"]),
         ("Serial", view["serial"] if view["serial"] != view["number"] else None),
         ("Issuer", view["issuer"]),
-        ("Valid", view["valid_from"] and f"{view['valid_from']} to {view['valid_until']}"),
-        ("Balance", view["balance"] and f"{view['balance']} yuan"),
-        ("Lock", {True: lock, False: "Not locked", None: None}[view["locked"]]),
+        ("Valid", view["valid_from"] and say(f"{view['valid_from']} to {view['valid_until']}")),
+        ("Balance", view["balance"] and say(f"{view['balance']} yuan")),
+        ("Lock", {True: lock, False: say("Not locked"), None: None}[view["locked"]]),
         ("Counter", view["counter"]),
-        *(("Note", note) for note in view["notes"]),
+        *(("Note", say(note)) for note in view["notes"]),
     ]
-    text = format_table([row for row in rows if row[1] is not None], "<<")
+    text = format_table([(say(name), value) for name, value in rows if value is not None], "<<")
     if view["log"]:
-        headings = ("Time", "Type", "Yuan", "Terminal", "Counter")
-        lines = [tuple(line.values()) for line in view["log"]]
+        headings = [*map(say, ("Time", "Type", "Yuan", "Terminal", "Counter"))]
+        lines = [tuple((line | {"type": say(line["type"])}).values()) for line in view["log"]]
         text += "\n\n" + format_table([headings, *lines], "<<><>")
     return text

@@ -17,6 +17,7 @@ from billing.textfiles import open_text
 from chargecard.cli import reader_options
 from chargecard.cli.common import print_json, warn, yuan
 from chargecard.cli.display import printable
+from chargecard.cli.language import say
 from chargecard.cli.opening import guarding_keys, open_ledger
 from chargecard.cli.receipt import describe_movement
 from chargecard.errors import Failure, UsageError
@@ -82,17 +83,17 @@ class AtReader:
             # Only the fleet knows what a lock costs, and only it can stop the lock's pile.
             syncs = request.action is Action.UNLOCK and settings.fleet and settings.fleet.interval_s
             if syncs:
-                _try_sync(journal, "this desk knows only what it last heard")
+                _try_sync(journal, "{error}; this desk knows only what it last heard")
             show_receipt(desk.serve(request), journal, as_json)
             if syncs:
-                _try_sync(journal, "run ledger sync soon, to tell the card's pile")
+                _try_sync(journal, "{error}; run ledger sync soon, to tell the card's pile")
 
 
 def _try_sync(journal: "Journal", otherwise: str) -> None:
     try:
         journal.items.sync()
     except (LedgerError, InputError) as error:
-        warn(f"{error}; {otherwise}")
+        warn(otherwise.format(error=error))
 
 
 @contextmanager
@@ -122,7 +123,7 @@ def show_receipt(receipt: "Receipt", journal: "Journal", as_json: bool) -> None:
     else:
         print(describe_movement(receipt.movement))
         if receipt.earlier:
-            print(f"An interrupted run did this at {view['started_at']}; no money moved now.")
+            print(say(f"An interrupted run did this at {view['started_at']}; no money moved now."))
     sys.stdout.flush()
     journal.shown(receipt.movement)
 
@@ -132,7 +133,9 @@ def check_load(settings: "Settings", amount: Decimal, *, ask: bool) -> None:
     desk = settings.desk
     if desk.max_top_up is not None and amount > desk.max_top_up:
         most = format_money(desk.max_top_up)
-        raise UsageError(f"{format_money(amount)} is above desk.max_top_up, which is {most}")
+        raise UsageError(
+            f"{format_money(amount)} is above desk.max_top_up, which is {most}; check the amount"
+        )
     if ask and amount > desk.confirm_above:
         _confirm(f"{amount:,.2f} yuan is unusually large. Put it on the card?")
 
@@ -145,7 +148,7 @@ def _warn(message: str) -> None:
 def _confirm(question: str) -> None:
     # A script reads the output, or gives the input, and could not answer.
     at_terminal = all(each and each.isatty() for each in (sys.stdin, sys.stdout, sys.stderr))
-    if at_terminal and not typer.confirm(question, err=True):
+    if at_terminal and not typer.confirm(say(question), err=True):
         raise Failure("it was not confirmed; no money was moved")
 
 
@@ -184,9 +187,9 @@ def _ask_pin() -> str:
     from getpass import getpass
 
     try:
-        return _checked_pin(getpass("PIN: "), "what was typed")
+        return _checked_pin(getpass(say("PIN: ")), "what was typed")
     except EOFError:
-        raise UsageError("no PIN was typed") from None
+        raise UsageError("no PIN was typed; run the command again") from None
 
 
 def read_pin(path: Path) -> str:

@@ -26,6 +26,7 @@ from chargecard.cli.card_desk import (
     record_id,
 )
 from chargecard.cli.common import AsJson, Card, ConfigFile, print_json, reason_of
+from chargecard.cli.language import Lang, say
 from chargecard.cli.opening import guarding_keys, read_settings
 from chargecard.cli.reader_options import TraceOption
 from chargecard.cli.receipt import describe_adjustment
@@ -53,6 +54,7 @@ def refund(
     wait: Wait = 10,
     trace: TraceOption = False,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Pay the refunds that a card is due, once: onto the card, or else in cash or by transfer."""
     from chargecard.issuing.desk import Request
@@ -78,6 +80,7 @@ def collect(
     amount: Part = None,
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Such as an invoice.")] = None,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Record that what a card owes has been paid, oldest first."""
     record, why = record_id(session), None if reason is None else reason_of(reason)
@@ -97,6 +100,7 @@ def write_off(
     session: OneSession = None,
     amount: Part = None,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Record that what a card owes will never be paid, oldest first."""
     asked: dict[str, Any] = {"amount": part_of(amount), "record": record_id(session)}
@@ -110,6 +114,7 @@ def resolve(
     moved: Annotated[Verdict, typer.Option(case_sensitive=False, help="Whether the money moved.")],
     reason: Reason,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Decide a disputed debit or load, from the issuer's records or the card's own."""
     asked: dict[str, Any] = {"record": record_id(record), "moved": moved is Verdict.YES}
@@ -141,6 +146,7 @@ def _adjust(
         else:
             print(describe_adjustment(adjustment))
             if earlier:
-                print(f"An interrupted run recorded this at {view['started_at']}; it counts once.")
+                when = view["started_at"]
+                print(say(f"An interrupted run recorded this at {when}; it counts once."))
         sys.stdout.flush()
         adjusting.shown(journal, adjustment)

@@ -11,6 +11,7 @@ import typer
 
 from billing.money import parse_money
 from billing.textfiles import naming
+from chargecard.cli.language import say
 from chargecard.errors import UsageError
 
 SETTINGS_FILE = "chargecard.toml"
@@ -50,7 +51,7 @@ def print_json(value: object) -> None:
 
 
 def warn(text: str) -> None:
-    print(f"chargecard: warning: {text}", file=sys.stderr)
+    print("chargecard:", say(f"warning: {text}"), file=sys.stderr)
 
 
 def yuan(place: str, text: str) -> Decimal:

@@ -4,6 +4,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+from chargecard.cli.language import say
+
 
 def printable(value: object) -> str:
     """Text that cannot move a terminal's cursor or start a new line."""
@@ -37,5 +39,5 @@ def progress_bar(title: str, *, show: bool = True) -> Iterator[Callable[[int, in
         redirect_stdout=False,
         disable=not (show and sys.stderr.isatty()),
     ) as bar:
-        task = bar.add_task(title, total=None)
+        task = bar.add_task(say(title), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,24 +1,16 @@
 """`chargecard doctor`: what is wrong with a pile or a card, and the cure."""
 
-import locale
 import os
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from billing.columns import Language
 from chargecard.cli.common import AsJson, print_json
 from chargecard.cli.display import format_table, printable
+from chargecard.cli.language import of_locale, speak
 from chargecard.errors import UsageError
-
-if TYPE_CHECKING:
-    from chargecard.diagnose.findings import Language
-
-
-class Lang(StrEnum):
-    EN = "en"
-    ZH = "zh"
 
 
 def doctor(
@@ -43,7 +35,9 @@ def doctor(
     card: Annotated[
         str | None,
         typer.Option(
-            "--card", help="Tell why this card was refused, and what it owes.", metavar="NUMBER"
+            "--card",
+            help="Tell why this card was refused, and what it owes. The last 4 digits will do.",
+            metavar="NUMBER",
         ),
     ] = None,
     bundle: Annotated[
@@ -51,13 +45,13 @@ def doctor(
         typer.Option("--bundle", help="Write a support file, free of secrets.", metavar="FILE"),
     ] = None,
     lang: Annotated[
-        Lang | None,
+        Language | None,
         typer.Option("--lang", help="Without it, the locale's.", case_sensitive=False),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Find out what is wrong with a reader, a pile or a card. Changes nothing."""
-    from billing.card_ids import parse_card_id
+    from billing.card_ids import card_ending, parse_card_id
     from chargecard.api.token_file import read_token
     from chargecard.diagnose.bundle import write_bundle
     from chargecard.diagnose.doctor import diagnose_pile, diagnose_port
@@ -65,9 +59,9 @@ def doctor(
     from chargecard.readers.contract import Wiring
     from chargecard.settings import load_settings
 
+    speak(language := lang or of_locale())
     _check_arguments(port, config, card, bundle)
-    language: Language = "zh" if (lang or _locale_language()) is Lang.ZH else "en"
-    number = None if card is None else parse_card_id(card)
+    number = None if card is None else card_ending(card) or parse_card_id(card)
     settings, wiring = load_settings(config) if config else None, Wiring()
     if settings:
         report = diagnose_pile(settings, wiring, read_token, port=port, card=number)
@@ -100,20 +94,13 @@ def _check_arguments(
         raise UsageError(f"--bundle: the folder of {bundle} does not exist; make it first")
 
 
-def _locale_language() -> Lang:
-    named = next(filter(None, map(os.environ.get, ("LC_ALL", "LC_MESSAGES", "LANG"))), None)
-    # Windows sets none of those, and spells it "Chinese (Simplified)_China".
-    name = named or locale.setlocale(locale.LC_CTYPE)
-    return Lang.ZH if name.lower().startswith(("zh", "chinese")) else Lang.EN
-
-
-def _words(language: "Language") -> dict[str, str]:
+def _words(language: Language) -> dict[str, str]:
     from chargecard.diagnose.findings import texts
 
     return dict(texts()["words"][language])
 
 
-def _print(views: list[dict[str, Any]], language: "Language") -> None:
+def _print(views: list[dict[str, Any]], language: Language) -> None:
     words, rows = _words(language), []
     for view in views:
         rows.append((words[view["level"]], words[view["check"]], view["message"]))

@@ -3,25 +3,24 @@
 import os
 import re
 import sys
-import tomllib
 import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from billing.columns import Language
 from chargecard.cli.common import AsJson, print_json
 from chargecard.cli.display import printable
-from chargecard.cli.doctor import Lang, _locale_language
+from chargecard.cli.language import of_locale, say, speak
 from chargecard.errors import UsageError
 from chargecard.starter.roles import Role
+from chargecard.texts import load
 
 if TYPE_CHECKING:
-    from chargecard.diagnose.findings import Language
     from chargecard.readers.contract import ReaderConfig
     from chargecard.starter.plan import Plan
 
@@ -51,12 +50,13 @@ def init(
         bool, typer.Option("--systemd", help="Write a systemd unit and a udev rule too.")
     ] = False,
     lang: Annotated[
-        Lang | None, typer.Option(case_sensitive=False, help="Without it, the locale's.")
+        Language | None, typer.Option(case_sensitive=False, help="Without it, the locale's.")
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Ask nothing.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Set up a pile, a card desk or a trial on the emulator. Overwrites nothing."""
+    speak(language := lang or of_locale())
     if not (yes or (sys.stdin and sys.stdin.isatty())):
         raise UsageError("init has questions, and no terminal to ask on; add --yes")
     if port is not None and not port.strip():
@@ -65,7 +65,7 @@ def init(
     from chargecard.starter import machine, plan
     from chargecard.starter.folder import require_room, write_all
 
-    talk = _Talk("zh" if (lang or _locale_language()) is Lang.ZH else "en", asks=not yes)
+    talk = _Talk(language, asks=not yes)
     role = talk.answer("role", role, _role, "pile" if port or systemd else "trial")
     _check_role(role, systemd, connectors or max_power_kw)
     systemd = systemd or (role is Role.PILE and talk.confirm("systemd"))
@@ -93,7 +93,7 @@ def init(
 
 @dataclass(frozen=True)
 class _Talk:
-    language: "Language"
+    language: Language
     asks: bool
 
     @property
@@ -101,8 +101,7 @@ class _Talk:
         return replace(self, asks=False)
 
     def say(self, key: str, **values: object) -> str:
-        text = files("chargecard.starter").joinpath("words.toml").read_text(encoding="utf-8")
-        return str(tomllib.loads(text)[key][self.language]).format_map(values)
+        return str(load("init")[key][self.language]).format_map(values)
 
     def confirm(self, key: str) -> bool:
         return self.asks and typer.confirm(self.say(key), err=True)
@@ -116,7 +115,7 @@ class _Talk:
             try:
                 return parse(typed)
             except ValueError as error:
-                print(error, file=sys.stderr)
+                print(say(error), file=sys.stderr)
         try:
             return parse(default or "" if given is None else given)
         except ValueError as error:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from billing.card_ids import ByteOrder, parse_card_id, reversed_id
+from billing.card_ids import ByteOrder, card_ending, parse_card_id, reversed_id
 from billing.columns import Language
 from billing.guards import literal
-from billing.lists import ListName, parse_group, parse_row
+from billing.lists import LAYOUT, ListName, parse_group, parse_row
+from billing.spelling import nearest
 from chargecard.cli.common import AsJson, Card, ConfigFile, Sheet, print_json
 from chargecard.cli.display import format_table, printable, progress_bar
 from chargecard.cli.ledger.output import Format, Output, OutputFile
@@ -68,7 +69,12 @@ def import_(
     if imported.repeats:
         print(f"Repeated rows skipped: {imported.repeats:,}")
     if imported.ignored_columns:
-        print(printable(f"Columns ignored: {', '.join(imported.ignored_columns)}"))
+        print(printable(f"Columns ignored: {', '.join(map(_ignored, imported.ignored_columns))}"))
+
+
+def _ignored(heading: str) -> str:
+    meant = nearest(heading, LAYOUT.headings)
+    return f"{heading} (did you mean {meant}?)" if meant else heading
 
 
 @app.command()
@@ -164,7 +170,7 @@ def remove(
 @app.command()
 def show(
     config: ConfigFile,
-    card: Annotated[str | None, typer.Argument(help="Only this card, by any number.")] = None,
+    card: Annotated[str | None, typer.Argument(help="Any number, or its last 4 digits.")] = None,
     name: Annotated[ListName | None, _LIST] = None,
     group: Annotated[str | None, typer.Option(help="Only this group.")] = None,
     limit: Annotated[int, typer.Option(min=1, max=10_000, help="The most rows to show.")] = 100,
@@ -174,7 +180,8 @@ def show(
     """Show listed cards, and how many each list holds."""
     from billing.lists_store import count_rows, find_rows
 
-    card = None if card is None else parse_card_id(card, decimal)
+    if card is not None:
+        card = (None if decimal else card_ending(card)) or parse_card_id(card, decimal)
     group = group and parse_group(literal(group))
     settings = read_settings(config)
     zone = local_zone(settings)

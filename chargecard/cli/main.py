@@ -6,11 +6,15 @@ import io
 import os
 import sys
 from importlib import import_module
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
+from billing.columns import Language
 from billing.errors import InputError, LedgerError
+from chargecard.cli.display import printable
+from chargecard.cli.language import asked_in, choose, say, speak
+from chargecard.cli.usage import WrongUsage, describe
 from chargecard.errors import Failure, UsageError
 
 # Each is a module in this package, with a Typer `app` or a function of the same name.
@@ -82,9 +86,15 @@ def main(arguments: list[str] | None = None) -> None:
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack Chinese
         sys.stdout.reconfigure(errors="backslashreplace")
+    speak(Language.EN)
     try:
         _require_text(arguments)
-        _build(arguments or _being_completed())(arguments, prog_name="chargecard")
+        app = _build(arguments or _being_completed())
+        raise SystemExit(app(arguments, prog_name="chargecard", standalone_mode=False) or 0)
+    except WrongUsage as error:
+        _wrong_usage(error, arguments)
+    except typer.Abort:
+        _exit("it was called off", 1)
     except (UsageError, InputError) as error:
         _exit(error, 2)
     except (Failure, LedgerError) as error:
@@ -94,6 +104,8 @@ def main(arguments: list[str] | None = None) -> None:
 
         if not isinstance(error, DcpError | OSError):
             raise
+        if isinstance(error, OSError) and error.filename:
+            _exit(f"cannot use {error.filename}: {error.strerror}; check the path", 1)
         _exit(error, 1)
 
 
@@ -104,6 +116,15 @@ def _require_text(arguments: list[str]) -> None:
             raise UsageError(f"the argument {shown!r} is not UTF-8; set the terminal to UTF-8")
 
 
-def _exit(error: Exception, status: int) -> NoReturn:
-    print(f"chargecard: {error}", file=sys.stderr)
+def _wrong_usage(error: Any, arguments: list[str]) -> NoReturn:
+    if type(error).__name__ == "NoArgsIsHelpError":
+        print(error.format_message(), end="")  # empty where Rich has printed the help already
+        raise SystemExit(error.exit_code)
+    if not error.ctx or any("--lang" in each.opts for each in error.ctx.command.params):
+        choose(asked_in(arguments))
+    _exit(printable(describe(error)), 2)
+
+
+def _exit(error: Exception | str, status: int) -> NoReturn:
+    print(f"chargecard: {say(error)}", file=sys.stderr)
     raise SystemExit(status)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from billing.money import format_kwh, format_money, format_price
 from billing.times import format_time
 from chargecard.cli.display import format_table
+from chargecard.cli.language import say
 
 if TYPE_CHECKING:
     from billing.adjustment import Adjustment
@@ -17,11 +18,11 @@ if TYPE_CHECKING:
     from billing.session import Session
 
 _MOVED = {
-    "issue": "issued with",
-    "top_up": "topped up by",
-    "unlock": "unlocked for",
-    "refund": "refunded with",
-    "reversal": "gave back",
+    "issue": "Card {card} issued with {amount}, leaving {balance} yuan. {ids}.",
+    "top_up": "Card {card} topped up by {amount}, leaving {balance} yuan. {ids}.",
+    "unlock": "Card {card} unlocked for {amount}, leaving {balance} yuan. {ids}.",
+    "refund": "Card {card} refunded with {amount}, leaving {balance} yuan. {ids}.",
+    "reversal": "Card {card} gave back {amount}, leaving {balance} yuan. {ids}.",
 }
 _ADJUSTED = {
     "refund": "{amount} yuan refunded by {means}",
@@ -46,7 +47,8 @@ _FEE_TITLES = {
 
 
 def format_bill(bill: "Bill") -> str:
-    rows = [("Band", "kWh", "Electricity/kWh", "Service/kWh", "Electricity", "Service", "Yuan")]
+    titles = ("Band", "kWh", "Electricity/kWh", "Service/kWh", "Electricity", "Service", "Yuan")
+    rows = [tuple(map(say, titles))]
     for line in bill.lines:
         rows.append(
             (
@@ -60,20 +62,20 @@ def format_bill(bill: "Bill") -> str:
             )
         )
     for fee in bill.fees:
-        title = _FEE_TITLES[fee.kind]
+        title = say(_FEE_TITLES[fee.kind])
         if fee.duration_ms is not None:
             title += f", {timedelta(seconds=fee.duration_ms // 1000)}"
         rows.append((title, "", "", "", "", "", format_money(fee.amount)))
     electricity = format_money(sum((line.electricity_fee for line in bill.lines), Decimal(0)))
     service = format_money(sum((line.service_fee for line in bill.lines), Decimal(0)))
     energy, amount = format_kwh(bill.energy_dwh), format_money(bill.amount)
-    rows.append(("Total", energy, "", "", electricity, service, amount))
+    rows.append((say("Total"), energy, "", "", electricity, service, amount))
     return format_table(rows, "<>>>>>>")
 
 
 def format_unbilled(usage: "Usage") -> str | None:
     causes = sorted(usage.unbilled_dwh.items())
-    return ", ".join(f"{format_kwh(dwh)} kWh ({cause})" for cause, dwh in causes) or None
+    return ", ".join(f"{format_kwh(dwh)} kWh ({say(cause)})" for cause, dwh in causes) or None
 
 
 def format_receipt(session: "Session", zone: tzinfo) -> str:
@@ -81,21 +83,21 @@ def format_receipt(session: "Session", zone: tzinfo) -> str:
     view, usage = session.view(), session.usage
     heading = {
         "Session": session.id,
-        "Pile": f"{session.pile}, connector {session.connector}",
-        "Card": f"{session.card} ({session.scheme})",
-        "State": session.state,
+        "Pile": say(f"{session.pile}, connector {session.connector}"),
+        "Card": f"{session.card} ({say(session.scheme)})",
+        "State": say(session.state),
         "Started": format_time(session.started_ms, zone),
         "Ended": None if session.ended_ms is None else format_time(session.ended_ms, zone),
         "Duration": usage and timedelta(seconds=usage.duration_ms // 1000),
-        "Stop reason": session.reason,
+        "Stop reason": _word(session.reason),
         "Energy so far": None if session.bill else f"{format_kwh(session.energy_dwh)} kWh",
         "Not billed": format_unbilled(usage) if usage else None,
-        "Flags": ", ".join(view["flags"]) or None,
+        "Flags": ", ".join(map(say, view["flags"])) or None,
     }
     payment = {
         "Beyond the funds, not charged": view["overrun"] if session.overrun else None,
         "Amount" if session.bill else "Amount so far": view["amount"],
-        "Billed by": view["billed_by"],
+        "Billed by": _word(view["billed_by"]),
         "Debited": view["debited"],
         "Disputed": view["disputed"] if session.disputed else None,
         "Refund due": view["refund_due"] if Decimal(view["refund_due"]) else None,
@@ -109,18 +111,20 @@ def format_receipt(session: "Session", zone: tzinfo) -> str:
 
 def describe_movement(movement: "Movement") -> str:
     """What the desk says as soon as it is done."""
-    done = (
-        f"Card {movement.card} {_MOVED[movement.action]} {format_money(movement.amount)},"
-        f" leaving {format_money(movement.balance_after)} yuan. Movement {movement.id}"
-        + (f", session {movement.session}." if movement.session else ".")
+    ids = f"Movement {movement.id}"
+    if movement.session:
+        ids = f"Movement {movement.id}, session {movement.session}"
+    amount, balance = format_money(movement.amount), format_money(movement.balance_after)
+    done = _MOVED[movement.action].format(
+        card=movement.card, amount=amount, balance=balance, ids=ids
     )
-    return "\n".join([done, *(_FLAGS[flag] for flag in movement.flags)])
+    return "\n".join(map(say, [done, *(_FLAGS[flag] for flag in movement.flags)]))
 
 
 def describe_adjustment(adjustment: "Adjustment") -> str:
     verdict = "moved" if adjustment.moved else "stayed where it was"
     done = _ADJUSTED[adjustment.action].format(**adjustment.view(), verdict=verdict)
-    return f"Card {adjustment.card}: {done}. Adjustment {adjustment.id}."
+    return say(f"Card {adjustment.card}: {done}. Adjustment {adjustment.id}.")
 
 
 def format_desk_receipt(view: Mapping[str, Any], started_ms: int, zone: tzinfo) -> str:
@@ -129,16 +133,16 @@ def format_desk_receipt(view: Mapping[str, Any], started_ms: int, zone: tzinfo) 
         "Receipt": view["id"],
         "Desk": view["pile"],
         "Card": view["card"],
-        "Action": view["action"].replace("_", "-"),
-        "State": view["state"],
+        "Action": say(view["action"].replace("_", "-")),
+        "State": say(view["state"]),
         "Time": format_time(started_ms, zone),
-        "Paid by": view.get("means"),
-        "Money moved": {True: "yes", False: "no", None: None}[view.get("moved")],
+        "Paid by": _word(view.get("means")),
+        "Money moved": {True: say("yes"), False: say("no"), None: None}[view.get("moved")],
         "Session": view.get("session"),
         "Reason": view.get("reason"),
-        "Flags": ", ".join(view.get("flags", ())) or None,
+        "Flags": ", ".join(map(say, view.get("flags", ()))) or None,
     }
-    shares = [(f"For {share['record']}", share["amount"]) for share in view["shares"]]
+    shares = [(say(f"For {share['record']}"), share["amount"]) for share in view["shares"]]
     payment = {
         "Amount": view["amount"],
         "Balance before": view.get("balance_before"),
@@ -150,4 +154,8 @@ def format_desk_receipt(view: Mapping[str, Any], started_ms: int, zone: tzinfo) 
 
 
 def _facts(facts: Mapping[str, object], align: str) -> str:
-    return format_table([fact for fact in facts.items() if fact[1] is not None], align)
+    return format_table([(say(name), it) for name, it in facts.items() if it is not None], align)
+
+
+def _word(code: str | None) -> str | None:
+    return code and say(code)

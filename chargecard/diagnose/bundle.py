@@ -12,7 +12,7 @@ from billing.card_ids import mask
 from billing.export import atomic_file
 from billing.session import iso_time
 from chargecard.diagnose.doctor import Report
-from chargecard.diagnose.findings import Finding, Language
+from chargecard.diagnose.findings import Finding
 from chargecard.settings import Settings
 
 _EVENT_FIELDS = (
@@ -41,7 +41,7 @@ _SECRET_SHAPES = re.compile(
 
 
 def write_bundle(
-    path: Path, report: Report, settings: Settings | None, language: Language, now_ms: int
+    path: Path, report: Report, settings: Settings | None, language: str, now_ms: int
 ) -> None:
     with atomic_file(path) as file:
         json.dump(bundle_of(report, settings, language, now_ms), file, ensure_ascii=False, indent=1)
@@ -49,7 +49,7 @@ def write_bundle(
 
 
 def bundle_of(
-    report: Report, settings: Settings | None, language: Language, now_ms: int
+    report: Report, settings: Settings | None, language: str, now_ms: int
 ) -> dict[str, Any]:
     findings = [Finding(each.code, scrub(each.values)) for each in report.findings]
     return {

@@ -11,6 +11,7 @@ from sqlalchemy import select
 
 from billing.card_ids import card_names, reversed_id
 from billing.fees import NO_FEES
+from billing.ledger.endings import cards_ending
 from billing.ledger.names import KnownCard, all_names, cards_named
 from billing.ledger.schema import events
 from billing.ledger.store import Ledger
@@ -74,6 +75,17 @@ class Witness:
             if len(cards) > 1:
                 yield found("card_one_of_several", count=len(cards), names=", ".join(card.names))
             yield from self._records(ledger, card, None)
+
+    def about_ending(self, ledger: Ledger, ending: str) -> Iterator[Finding]:
+        """Each card whose number ends in these four digits."""
+        cards = cards_ending(ledger, ending)
+        if not cards:
+            yield found("card_ending_unknown", ending=ending)
+        elif len(cards) > 1:
+            told = min(len(cards), _CARDS_TOLD)
+            yield found("card_ending_shared", ending=ending, count=len(cards), told=told)
+        for card in cards[:_CARDS_TOLD]:
+            yield from self.about_number(ledger, card)
 
     def _unfit(self, facts: CardFacts) -> Iterator[Finding]:
         cards, today = self.cards, local_time(self.now_ms, self.zone).date()

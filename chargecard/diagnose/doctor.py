@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from billing.card_ids import card_ending
 from billing.errors import LedgerError
 from billing.ledger.store import Ledger
 from chargecard.diagnose import pile_checks, remote
@@ -125,7 +126,9 @@ def _cards(witness: Witness, facts: CardFacts | None, number: str | None) -> Ite
             yield from witness.about_card(facts)
         if number is None or (facts and number in facts.names):
             return
-        if witness.ledger:
+        if witness.ledger and card_ending(number):
+            yield from witness.about_ending(witness.ledger, number)
+        elif witness.ledger:
             yield from witness.about_number(witness.ledger, number)
         else:
             yield found("card_no_ledger", card=number)

@@ -1,16 +1,12 @@
-"""What the doctor finds. A finding is a code and its values; the words are in texts.toml."""
+"""What the doctor finds. A finding is a code and its values; texts/doctor.toml has the words."""
 
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cache
-from importlib.resources import files
-from typing import Any, Literal
+from typing import Any
 
 from chargecard.service.refusals import MESSAGES, MESSAGES_ZH, Refusal
-
-Language = Literal["en", "zh"]
+from chargecard.texts import load, translate
 
 
 class Level(StrEnum):
@@ -20,9 +16,8 @@ class Level(StrEnum):
     FAILED = "failed"
 
 
-@cache
 def texts() -> dict[str, Any]:
-    return tomllib.loads(files(__package__).joinpath("texts.toml").read_text(encoding="utf-8"))
+    return load("doctor")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,9 +29,10 @@ class Finding:
     def level(self) -> Level:
         return Level(texts()["finding"][self.code]["level"])
 
-    def view(self, language: Language) -> dict[str, Any]:
+    def view(self, language: str) -> dict[str, Any]:
         entry = texts()["finding"][self.code]
-        message, *advice = (line.format_map(self.values) for line in entry[language])
+        values = {**self.values, "detail": translate(str(self.values.get("detail")), language)}
+        message, *advice = (line.format_map(values) for line in entry[language])
         if self.code == "card_refused":
             advice = _refusal_advice(str(self.values["reason"]), language) or advice
         cause, cure = advice or ("", "")
@@ -68,7 +64,7 @@ class Stop(Exception):
         self.finding = found(code, **values)
 
 
-def _refusal_advice(reason: str, language: Language) -> list[str]:
+def _refusal_advice(reason: str, language: str) -> list[str]:
     if reason not in texts()["refusal"]:
         return []
     causes = MESSAGES_ZH if language == "zh" else MESSAGES

@@ -255,6 +255,6 @@ def _nothing(card: str, action: Action | Remedy, record: str | None, items: list
                 f"the card still pays for {item.origin.fact.record} when it is tapped or unlocked;"
                 " if it is lost, name that session with --session"
             )
-    return Declined(
-        f"card {card} has {_NOTHING[action]}{f' for {record}' if record else ''}; {why}"
-    )
+    if record:
+        return Declined(f"card {card} has {_NOTHING[action]} for {record}; {why}")
+    return Declined(f"card {card} has {_NOTHING[action]}; {why}")

@@ -22,9 +22,7 @@ try:
 
     from chargecard.ocpp.charge_point import RESET, ChargePoint
 except ModuleNotFoundError as missing:
-    raise UsageError(
-        f"OCPP needs the package {missing.name}; run pip install '.[ocpp]' in the checkout"
-    ) from None
+    raise UsageError(f"OCPP needs {missing.name}; run pip install ocpp websockets") from None
 
 log = logging.getLogger(__name__)
 # The library's own log shows headers and frames, and so passwords and tags. This one has no parent.

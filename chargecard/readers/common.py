@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from difflib import get_close_matches
 from typing import TypeVar
 
 from chargecard.errors import UsageError
@@ -21,6 +22,7 @@ from dcp_protocol.port import Port
 from dcp_protocol.serial_port import SerialPort
 
 _T = TypeVar("_T", str, int, bool)
+_COMMON_KEYS = ("port", "driver", "baud", "removal_ms")
 _GET_CHALLENGE = bytes.fromhex("0084000004")
 _SAK_CLASSIC = 0x08
 # ISO 14443-3 gives a card about 5 ms to lose its state, and as long to start.
@@ -31,8 +33,10 @@ def check_settings(config: ReaderConfig, options: Collection[str], bauds: Collec
     """Refuse an option or a baud rate that the driver does not have."""
     for key in config.options:
         if key not in options:
-            known = f"its options are {', '.join(options)}" if options else "it has none"
-            raise UsageError(f"reader: the {config.driver} driver has no option {key!r}; {known}")
+            cure = f"its options are {', '.join(options)}" if options else "it has none"
+            for meant in get_close_matches(key[:40], [*options, *_COMMON_KEYS], n=1):
+                cure = f"did you mean {meant}?"
+            raise UsageError(f"reader: the {config.driver} driver has no option {key!r}; {cure}")
     if config.baud is not None and config.baud not in bauds:
         cure = f"use one of {', '.join(map(str, bauds))}" if bauds else "leave it out"
         raise UsageError(f"reader.baud: the {config.driver} driver has no {config.baud}; {cure}")
@@ -46,7 +50,7 @@ def option(config: ReaderConfig, key: str, default: _T, allowed: Collection[_T])
     if isinstance(allowed, range):
         wanted = f"a whole number from {allowed[0]} to {allowed[-1]}"
     else:
-        wanted = "one of " + ", ".join(str(choice).lower() for choice in allowed)
+        wanted = f"one of {', '.join(str(choice).lower() for choice in allowed)}"
     raise UsageError(f"reader.{key}: {value!r} is not allowed; use {wanted}")
 
 

@@ -1,6 +1,5 @@
 """The scenario language: each kind of line is a row of `FORMS`, and is in docs/rig.md."""
 
-import difflib
 import re
 import tomllib
 import unicodedata
@@ -16,6 +15,7 @@ from billing.errors import InputError
 from billing.lists import ListName
 from billing.money import format_money, parse_money, parse_price, parse_wh, quoted
 from billing.session import Scheme, State
+from billing.spelling import suggest
 from billing.tariff import parse_zone
 from chargecard.readers.registry import DRIVERS
 from chargecard.service.refusals import Refusal
@@ -70,10 +70,7 @@ class Step:
 
 
 def _unknown(text: str, what: str, known: Iterable[str]) -> InputError:
-    names = list(known)
-    close = difflib.get_close_matches(text[:40], names, n=1)
-    cure = f"did you mean {close[0]}?" if close else f"use one of {', '.join(names)}"
-    return InputError(f"{quoted(text)} is not {what}; {cure if names else 'remove it'}")
+    return InputError(f"{quoted(text)} is not {what}; {suggest(text, known)}")
 
 
 def _one_of(what: str, known: Iterable[str]) -> Parser:

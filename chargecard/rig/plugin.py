@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
+    from chargecard.rig.fixture_pile import FixturePile
     from chargecard.rig.live import LiveReader, LiveService
-    from chargecard.rig.simulated import SimulatedPile
     from chargecard.sim.bay import VirtualCard
 
 
@@ -28,7 +28,7 @@ def chargecard_settings() -> dict[str, dict[str, Any]]:
 
 @pytest.fixture
 def chargecard_card() -> Callable[..., VirtualCard]:
-    """Makes a virtual card: `chargecard_card("purse", balance=500)`, in the card's unit."""
+    """Makes a virtual card: `chargecard_card("purse", yuan="5.00")`, or `balance=500` in fen."""
     from chargecard.sim.builtin import make_card
 
     return make_card
@@ -39,15 +39,15 @@ def chargecard_pile(
     chargecard_driver: str,
     chargecard_settings: dict[str, dict[str, Any]],
     tmp_path_factory: pytest.TempPathFactory,
-) -> Iterator[SimulatedPile]:
+) -> Iterator[FixturePile]:
     """The service on an emulated reader, in this thread, under a simulated clock."""
-    from chargecard.rig.simulated import SimulatedPile
+    from chargecard.rig.fixture_pile import FixturePile
     from chargecard.sim.bench import Bench
     from chargecard.sim.builtin import make_sam
 
     bench = Bench(chargecard_driver, sams={slot: make_sam(slot) for slot in (1, 2)})
     folder = tmp_path_factory.mktemp("chargecard")
-    with SimulatedPile(folder, settings=chargecard_settings, bench=bench) as pile:
+    with FixturePile(folder, settings=chargecard_settings, bench=bench) as pile:
         yield pile
 
 

@@ -67,7 +67,7 @@ def _wrong_reader(scenario: Scenario, driver: str) -> str | None:
 
 def _play(scenario: Scenario, stage: Stage, trace: TextIO | None = None) -> Result:
     began_s, place = time.monotonic(), scenario.source
-    verdict, detail = Verdict.PASSED, ""
+    verdict, detail, told = Verdict.PASSED, "", ""
     try:
         stage.control("remove", {})
         for card in scenario.cards().values():
@@ -76,15 +76,20 @@ def _play(scenario: Scenario, stage: Stage, trace: TextIO | None = None) -> Resu
         # A Mifare card that an earlier scenario left locked is not this one's fault.
         inherited = {finding["detail"] for finding in stage.control("report")["findings"]}
         for step in scenario.steps:
+            if FORMS[step.verb].setup:
+                continue
             place = f"{scenario.source}, {step.place}"
-            if trace and not FORMS[step.verb].setup:
+            if trace:
                 print(f"# {scenario.name!r}, {step.place}: {step.verb}", file=trace)
-            if not FORMS[step.verb].setup:
+            try:
                 _do(step, stage)
-        place = scenario.source
+            finally:
+                if news := stage.told():
+                    told = f"; at {step.place} the pile {news}"
+        place, told = scenario.source, ""
         _judge(scenario, stage.control("report"), inherited)
     except (Failure, UsageError, LedgerError) as error:
-        verdict, detail = Verdict.FAILED, f"{place}: {error}"
+        verdict, detail = Verdict.FAILED, f"{place}: {error}{told}"
     return Result(scenario.name, scenario.title, verdict, detail, time.monotonic() - began_s)
 
 
@@ -127,6 +132,8 @@ def _expect(step: Step, stage: Stage) -> None:
                 for values in (wanted, seen)
             )
             subject = step.verb.removeprefix("expect ")
+            if subject == "session" and "id" not in seen:
+                found = "no session"
             raise Failure(f"{subject}: expected {expected}, found {found}")
         stage.wait(_RETRY_S)
 

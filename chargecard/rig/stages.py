@@ -25,6 +25,12 @@ from chargecard.sim.control import Control, Json
 from chargecard.sim.control_client import call
 
 _HOOK_TIMEOUT_S = 60
+_TOLD = {
+    "present_again": "asked the driver to present the card again",
+    "pin_required": "asked the driver for the PIN",
+    "plug_awaited": "asked the driver to plug the car in",
+    "receipt": "showed the driver a receipt, and started nothing",
+}
 
 
 class Stage(Protocol):
@@ -41,6 +47,9 @@ class Stage(Protocol):
     def request(self, step: Step) -> str | None:
         """Do what a controller would. Returns the code of the refusal, if there is one."""
 
+    def told(self) -> str | None:
+        """What the pile has said to the driver since the last call, other than "done"."""
+
 
 class ServiceStage:
     """The production service under a simulated clock. The same scenario always runs the same."""
@@ -56,6 +65,7 @@ class ServiceStage:
         self._control = Control(bench, bench.clock, random=chance)
         self._apdus: list[bytes] = []
         self._events_before_card = 0
+        self._events_told = 0
         bench.bay.after.append(self._keep_apdu)
         self.rig = SimulatedPile(
             folder, settings=scenario.settings(), tariff=scenario.tariff(), bench=bench
@@ -85,6 +95,15 @@ class ServiceStage:
             getattr(self.rig.controller, step.verb)(*arguments)
         except RequestRefused as refusal:
             return refusal.code
+        return None
+
+    def told(self) -> str | None:
+        news, self._events_told = self.rig.events[self._events_told :], len(self.rig.events)
+        for event in reversed(news):
+            if event["type"] == "card_refused":
+                return f'refused the card as {event["reason"]}: "{event["message"]}"'
+            if event["type"] in _TOLD:
+                return _TOLD[event["type"]]
         return None
 
     def act(self, step: Step) -> None:
@@ -163,6 +182,9 @@ class HostStage:
 
     def pause_after_tap(self) -> None:
         self.wait(2.5)
+
+    def told(self) -> str | None:
+        return None  # another host's display is out of sight
 
     def request(self, step: Step) -> str | None:
         self.wait(step.options.get("after", 0))

@@ -9,6 +9,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from billing.money import parse_money
+from billing.spelling import suggest
 from chargecard.cards.apdu import Connection
 from chargecard.cards.errors import CardError
 from chargecard.cards.keys import KEY_NAMES, KeyName, Keys
@@ -17,6 +19,7 @@ from chargecard.cards.profile import MifareProfile, PurseProfile, parse_hex
 from chargecard.cards.purse import Purse
 from chargecard.cards.sam import Sam
 from chargecard.errors import UsageError
+from chargecard.mistakes import explain, first
 from chargecard.sim.contract import Chip
 from chargecard.sim.mifare import MifareClassic, Refused
 from chargecard.sim.purse import VirtualPurse
@@ -103,14 +106,15 @@ def make_card(
 
     Every kind takes `uid`. `m1-value` also takes `serial`, `balance`, `profile` and `keys` (the
     master keys), and a purse those and any other field of `PurseMemory`. Bytes may be given as
-    hex. The balance is in the card's unit. The serial follows the UID unless it is given.
+    hex. `balance` is in the card's unit; `yuan="12.50"` may stand in its place. The serial follows
+    the UID unless it is given.
     """
     if kind not in _KINDS:
-        raise UsageError(f"there is no card {kind!r}; use one of {', '.join(CARD_KINDS)}")
+        raise UsageError(f"there is no card {kind!r}; {suggest(kind, CARD_KINDS)}")
     with _explained(f"card {kind}"):
-        state = {**_KINDS[kind], **state}
         if not isinstance(state.get("profile", {}), Mapping | PurseProfile | MifareProfile):
             raise ValueError("profile: it is a table of settings; give it through the HTTP API")
+        state = {**_KINDS[kind], **_in_units(kind, state)}
         uid = _hex_field(state, "uid", bytes([0xC0, 0xDE, 0xCA, CARD_KINDS.index(kind) + 1]))
         digits = f"{int.from_bytes(uid) % 10**16:016}"
         if kind.startswith("purse"):
@@ -120,7 +124,8 @@ def make_card(
             _issue(card, state, default_serial=digits)
         # A blank card is as blank under any profile and any keys.
         if unknown := state.keys() - {"profile", "keys"}:
-            raise ValueError(f"it has no {', '.join(sorted(unknown))}")
+            known = ("uid", "serial", "balance", "yuan") if kind == "m1-value" else ("uid",)
+            raise ValueError(f"it has no {min(unknown)}; {suggest(min(unknown), known)}")
         return card
 
 
@@ -152,6 +157,21 @@ def restore(
                 tag.pages = [bytes.fromhex(page) for page in pages]
                 return tag
         raise ValueError("it is not the dump of a purse, a SAM or a Mifare card")
+
+
+def _in_units(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """The state with any `yuan` turned into `balance`."""
+    if "yuan" not in state:
+        if "." in str(balance := state.get("balance", "")):
+            raise ValueError(f'balance counts whole fen; for yuan, write yuan="{balance}"')
+        return state
+    if "balance" in state:
+        raise ValueError("give yuan or balance, not both")
+    profile = state.get("profile", _PURSE_PROFILE) if kind.startswith("purse") else _PURSE_PROFILE
+    yuan, unit = parse_money(state.pop("yuan")), PurseProfile.model_validate(profile).unit
+    if yuan % unit:
+        raise ValueError(f"this card counts in steps of {unit} yuan; round {yuan}")
+    return {**state, "balance": int(yuan / unit)}
 
 
 def _hex_field(state: dict[str, Any], name: str, default: bytes | str) -> bytes:
@@ -230,12 +250,8 @@ def _explained(what: str) -> Iterator[None]:
     try:
         yield
     except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(str(part) for part in first["loc"])
-        cause = first["msg"].removeprefix("Value error, ")
-        if first["type"] == "extra_forbidden":
-            cause = "there is no such field; check its spelling"
-        parts = (what, place, cause)
-        raise UsageError(": ".join(filter(None, parts))) from None
+        models = (PurseMemory, SamMemory, PurseProfile, MifareProfile)
+        model = next((each for each in models if each.__name__ == error.title), None)
+        raise UsageError(f"{what}: {explain(first(error.errors()), model)}") from None
     except (ValueError, TypeError, CardError) as error:
         raise UsageError(f"{what}: {error}") from None

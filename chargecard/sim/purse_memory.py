@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 from chargecard.cards.keys import KeyName
 from chargecard.cards.profile import PurseProfile
 from chargecard.cards.results import LockStatus
+from chargecard.mistakes import PIN
 from chargecard.sim.purse_chip import U8, U16, U32, Hex, Key, Memory, Serial, TerminalId
 
 PIN_TRIES = 3
@@ -45,7 +46,7 @@ class PurseMemory(Memory):
     balance: U32 = 0
     offline_seq: U16 = 0
     online_seq: U16 = 0
-    pin: str = Field(pattern=r"^[0-9]{4,12}$")
+    pin: str = Field(pattern=PIN)
     pin_tries: int = Field(default=PIN_TRIES, ge=0, le=15)
     gmac_tries: int = Field(default=GMAC_TRIES, ge=0, le=15)
     log: list[Hex] = Field(default_factory=list)  # Newest first.

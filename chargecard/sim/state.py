@@ -10,11 +10,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from chargecard.errors import Failure, UsageError
+from chargecard.mistakes import explain, first, worded
 
 MAX_CARDS = 1000
 _NAME = r"\w[\w.-]{0,63}"
-CardName = Annotated[str, Field(pattern=f"^{_NAME}$")]
-_CardNames = Annotated[str, Field(pattern=rf"^{_NAME}(\+{_NAME})*$")]
+_NAME_CURE = "use 1 to 64 letters, digits, dots and dashes"
+CardName = Annotated[str, Field(pattern=worded(f"^{_NAME}$", _NAME_CURE))]
+_CardNames = Annotated[str, Field(pattern=worded(rf"^{_NAME}(\+{_NAME})*$", _NAME_CURE))]
 _MAX_BYTES = 16_000_000
 _CURE = "mend it, or name a new file"
 
@@ -28,11 +30,10 @@ class State(BaseModel):
     sams: dict[Annotated[int, Field(ge=1, le=8)], dict[str, Any]]
 
 
-def first_problem(error: ValidationError) -> str:
+def first_problem(error: ValidationError, model: object = None) -> str:
     """Where and what, without the value, which may be a key."""
-    problem = error.errors()[0]
-    place = ".".join(str(part) for part in problem["loc"])
-    return f"{ascii(place)[1:-1] or 'the top level'}: {problem['msg']}"
+    problem = first(error.errors())
+    return explain(problem, model, place=problem["loc"] or ["the top level"])
 
 
 def load(path: Path) -> State | None:
@@ -53,7 +54,7 @@ def load(path: Path) -> State | None:
     try:
         return State.model_validate(json.loads(data))
     except ValidationError as error:
-        problem = first_problem(error)
+        problem = first_problem(error, State)
     except json.JSONDecodeError as error:
         problem = f"line {error.lineno}: {error.msg}"
     except (ValueError, RecursionError):

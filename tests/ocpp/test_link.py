@@ -237,7 +237,7 @@ sys.modules["websockets"] = None
 import chargecard.ocpp.link
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "UsageError: OCPP needs the package websockets; run pip install '.[ocpp]'" in run.stderr
+    assert "UsageError: OCPP needs websockets; run pip install ocpp websockets" in run.stderr
 
 
 def test_the_service_is_killed_with_a_start_unanswered(tmp_path):

@@ -29,7 +29,7 @@ def test_a_whole_session_across_two_bands_is_run_from_the_demos_buttons(page):
         page.wait_for("#connectors", "waiting for a card")
         page.click('[data-action="tap/purse"]')
         page.wait_for("#connectors", "Charging")
-        wait_for(lambda: page.text("#energy b").splitlines().count("0.00 kWh") < 2)
+        wait_for(lambda: page.text("#energy b").splitlines().count("0.0000 kWh") < 2)
         page.click('[data-action="tap/purse"]')
         page.wait_for("#recent", "Settled")
         page.wait_for("#frames", "DEBIT FOR UNLOCK")
@@ -158,7 +158,7 @@ def test_the_page_switches_to_chinese_remembers_it_and_fits_a_phone_in_both(page
             page.click("#frames summary")
             page.click("#recent button")
             assert state in page.text("#receipt")
-            assert "12.345 kWh" in page.text("#receipt")
+            assert "12.3450 kWh" in page.text("#receipt")
             assert page.fits()
             page.click("#close-receipt")
             if state == "Settled":

@@ -96,7 +96,7 @@ def test_without_pyscard_the_demo_settles_and_a_real_reader_names_the_cure():
         main(["demo", "--driver", "pcsc", "--json"])
     """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert 'pip install ".[pcsc]"' in done.stderr
+    assert "pip install pyscard" in done.stderr
     assert json.loads(done.stdout)["state"] == "settled"
 
 

@@ -217,3 +217,22 @@ class TestAnotherHost:
         outcome = cli("rig", "run", path, "--control", port, "--hook", f"{sys.executable} {hook}")
         assert "line 4: stop was refused: no_session" in outcome.out
         assert told.read_text() == "plug 1 1200.5\nstop 1 5000\nunplug 1\nstop 1 1\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "detail"),
+    [
+        (
+            "plug 0\ntap purse-expired\nexpect session state=charging",
+            "line 3: session: expected state=charging, found no session; at line 2 the pile refused"
+            ' the card as expired: "The card has expired. Renew it at the service desk."',
+        ),
+        (
+            "tap purse\nexpect sessions 2",
+            "; at line 1 the pile asked the driver to plug the car in",
+        ),
+        ("plug 0\ntap purse\nexpect sessions 2", "expected count=2, found count=1"),
+    ],
+)
+def test_a_failure_tells_what_the_pile_said_to_the_driver(write, text, detail):
+    assert runner.run_on_service(scenario.load(write(text))).detail.endswith(detail)

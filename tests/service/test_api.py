@@ -22,10 +22,16 @@ def test_every_route_but_health_needs_the_token(site):
 @pytest.mark.parametrize(
     ("path", "body", "status", "hint"),
     [
-        ("1/plug", "{", 422, "not valid JSON"),
+        ("1/plug", "{", 400, "not JSON"),
+        ("1/plug", "meter_wh=1", 400, "not JSON"),
+        ("1/plug", b'{"meter_wh": "\xff"}', 400, "not JSON"),
+        ("1/plug", "", 422, "body is missing; add it"),
+        ("1/plug", "[1]", 422, "body: give names with their values"),
+        ("1/plug", '{"meter_wh": 1, "target": {"secnds": 1}}', 422, "did you mean seconds?"),
+        ("1/stop", '{"meter_wh": 1, "reason": "急停"}', 422, "reason: use up to 40 English"),
         ("1/plug", "[" * 100_000, 400, "body"),
         ("1/plug", "{}", 422, "meter_wh"),
-        ("1/plug", '{"meter_kwh": 1}', 422, "meter_wh"),
+        ("1/plug", '{"meter_kwh": 1}', 422, "did you mean meter_wh?"),
         ("1/plug", '{"meter_wh": -1}', 422, "negative"),
         ("1/plug", '{"meter_wh": NaN}', 422, "not a number"),
         ("1/plug", '{"meter_wh": 1e400}', 422, "not a number"),

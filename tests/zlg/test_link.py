@@ -263,7 +263,7 @@ def test_a_wrong_setting_is_named(driver, settings, named):
 def test_a_missing_extra_names_the_install_command(monkeypatch):
     monkeypatch.setattr(i2c, "find_spec", lambda name: None)
     check_reader(ReaderConfig("/dev/ttyS1", "zsn603"))
-    with pytest.raises(UsageError, match=r'pip install "\.\[i2c\]" in the checkout'):
+    with pytest.raises(UsageError, match="pip install smbus2"):
         check_reader(ReaderConfig("/dev/i2c-1", "zsn603"))
 
 

@@ -20,9 +20,11 @@ from billing.session import Session, State, iso_time
 from billing.times import local_time
 from chargecard.api.models import ConnectorAnswer
 from chargecard.api.page.frames import FrameLog
+from chargecard.mistakes import worded
 from chargecard.service.host import Host
 from chargecard.service.pile import Pile
 
+_CURSOR = worded(r"^[0-9a-f]{8}(\.[0-9]{1,18}){3}$", "pass the `cursor` of the previous answer")
 RECENT_SESSIONS = 50
 UNSETTLED_SESSIONS = 50
 RECENT_EVENTS = 100
@@ -192,7 +194,7 @@ def overview_routes(host: Host, *, demo: bool) -> APIRouter:
 
     @router.get("/page")
     def page(
-        cursor: Annotated[str | None, Query(pattern=r"^[0-9a-f]{8}(\.[0-9]{1,18}){3}$")] = None,
+        cursor: Annotated[str | None, Query(pattern=_CURSOR)] = None,
     ) -> Response:
         answer = overview.since(cursor) | {"demo": demo}
         return JSONResponse(answer, headers={"Cache-Control": "no-store"})

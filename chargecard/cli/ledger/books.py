@@ -5,18 +5,17 @@ from typing import Annotated, Any
 
 import typer
 
-from billing.card_ids import parse_card_or_tag
 from billing.columns import Language, heading
 from billing.money import format_money
 from chargecard.cli.common import AsJson, Card, ConfigFile, warn
 from chargecard.cli.display import format_table
+from chargecard.cli.language import Lang, say
 from chargecard.cli.ledger.output import (
     FileFormat,
     First,
     Fleet,
     Format,
     Kept,
-    Lang,
     Last,
     Output,
     OutputFile,
@@ -52,7 +51,7 @@ def books(
     ] = By.PILE,
     output: OutputFile = None,
     file_format: FileFormat = None,
-    language: Lang = Language.EN,
+    language: Lang = None,
     timezone: Zone = None,
     as_json: AsJson = False,
 ) -> None:
@@ -72,7 +71,7 @@ def books(
         }
     out.finish(kept, "days", **view)
     if out.is_one_answer and not as_json:
-        print(f"\n{_sums(view, MOVEMENTS, BALANCES, language)}")
+        print(f"\n{_sums(view, MOVEMENTS, BALANCES, out.language)}")
     if summary.pending:
         warn(f"begun at a desk, and not posted: {summary.pending}; see ledger outstanding")
     if summary.undated:
@@ -86,7 +85,7 @@ def journal(
     pile: Pile = None,
     output: OutputFile = None,
     file_format: FileFormat = None,
-    language: Lang = Language.EN,
+    language: Lang = None,
     timezone: Zone = None,
     as_json: AsJson = False,
 ) -> None:
@@ -109,7 +108,7 @@ def statement(
     config: ConfigFile,
     output: OutputFile = None,
     file_format: FileFormat = None,
-    language: Lang = Language.EN,
+    language: Lang = None,
     timezone: Zone = None,
     fleet: Fleet = False,
     as_json: AsJson = False,
@@ -117,9 +116,11 @@ def statement(
     """Show all that has happened to one card, with its running balance."""
     from billing.books.listings import STATEMENT_COLUMNS, statement_rows
     from billing.books.reading import card_facts, card_number
+    from billing.ledger.endings import whole_number
 
-    name, out = parse_card_or_tag(card), Output.choose(output, file_format, language, as_json)
+    out = Output.choose(output, file_format, language, as_json)
     with reading(config, out, timezone=timezone, fleet=fleet) as read:
+        name = whole_number(read.ledger, card)
         number = card_number(read.ledger, name)
         if not (facts := card_facts(read.connection, number, read.left_out)):
             raise UsageError(f"the books have nothing on card {name}; see ledger list")
@@ -134,7 +135,7 @@ def outstanding(
     pile: Pile = None,
     output: OutputFile = None,
     file_format: FileFormat = None,
-    language: Lang = Language.EN,
+    language: Lang = None,
     timezone: Zone = None,
     fleet: Fleet = False,
     as_json: AsJson = False,
@@ -160,7 +161,7 @@ def settlement(
     ] = False,
     output: OutputFile = None,
     file_format: FileFormat = None,
-    language: Lang = Language.EN,
+    language: Lang = None,
     timezone: Zone = None,
     as_json: AsJson = False,
 ) -> None:
@@ -174,8 +175,8 @@ def settlement(
         kept = out.deliver(SETTLEMENT_COLUMNS, rows, plain=True)
     out.finish(kept, "rows", **file.view())
     if not as_json and (out.path or out.is_one_answer):
-        for side in ("debits", "loads"):
-            print("{}: {count:,}, for {sum} yuan".format(side.capitalize(), **file.view()[side]))
+        print(say("Debits: {count:,}, for {sum} yuan".format_map(file.view()["debits"])))
+        print(say("Loads: {count:,}, for {sum} yuan".format_map(file.view()["loads"])))
     if file.has_disputes:
         warn("disputed money is left out; write it for the issuer with --disputed")
 

@@ -8,6 +8,7 @@ from billing.textfiles import naming
 from billing.times import local_time, parse_time
 from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of, yuan
 from chargecard.cli.display import progress_bar
+from chargecard.cli.language import Lang, say
 from chargecard.cli.opening import local_zone, open_ledger, read_settings
 from chargecard.errors import UsageError
 
@@ -25,6 +26,7 @@ def close(
         str | None, typer.Option(metavar="TEXT", help="Why the count differs from the books.")
     ] = None,
     as_json: AsJson = False,
+    language: Lang = None,
 ) -> None:
     """Close a day, and all before it. Whatever comes later counts on a later day."""
     from billing.books.closing import TillCount, close_day
@@ -47,10 +49,11 @@ def close(
         print_json({name: closed.get(name) for name in names} | {"earlier": not new})
         return
     if new:
-        print(f"The books are closed to the end of {named}.")
+        print(say(f"The books are closed to the end of {named}."))
     else:
-        print(f"The books were closed already, to the end of {closed['day']}; nothing was changed.")
+        last = closed["day"]
+        print(say(f"The books were closed already, to the end of {last}; nothing was changed."))
     if "counted" in closed:
         short = closed["till_short"]
         gap = f"Over: {short[1:]}" if short.startswith("-") else f"Short: {short}"
-        print(f"Cash by the books: {closed['till']}. Counted: {closed['counted']}. {gap}.")
+        print(say(f"Cash by the books: {closed['till']}. Counted: {closed['counted']}. {gap}."))

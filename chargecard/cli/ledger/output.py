@@ -17,6 +17,7 @@ from billing.textfiles import naming
 from billing.times import parse_time
 from chargecard.cli.common import print_json, warn
 from chargecard.cli.display import format_table, printable, progress_bar
+from chargecard.cli.language import say, spoken
 from chargecard.cli.opening import local_zone, open_ledger, read_settings
 from chargecard.errors import UsageError
 
@@ -65,9 +66,6 @@ FileFormat = Annotated[
     typer.Option("--format", case_sensitive=False, help="By default the file's name decides."),
 ]
 Fleet = Annotated[bool, typer.Option("--fleet", help="At a desk: read the centre's books.")]
-Lang = Annotated[
-    Language, typer.Option("--lang", case_sensitive=False, help="The language of the headings.")
-]
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ class Output:
         cls,
         path: Path | None,
         chosen: Format | None,
-        language: Language,
+        language: Language | None,
         as_json: bool,
         *,
         printed: Format = Format.TABLE,
@@ -106,7 +104,9 @@ class Output:
             chosen = chosen or _BY_SUFFIX.get(suffix, Format.CSV)
         if chosen is Format.BEANCOUNT and not journal:
             raise UsageError("only ledger journal writes beancount's format")
-        return cls(path, chosen, language, as_json)
+        # A file may be for a program, so the locale decides only a printed table's language.
+        printing = path is None and chosen is Format.TABLE
+        return cls(path, chosen, language or (spoken() if printing else Language.EN), as_json)
 
     @property
     def is_one_answer(self) -> bool:
@@ -135,7 +135,7 @@ class Output:
             if self.path and self.as_json:
                 print_json({"file": str(self.path), "rows": kept, **more})
             elif self.path:
-                print(f"Rows written to {self.path}: {kept:,}")
+                print(say(f"Rows written to {self.path}: {kept:,}"))
         elif self.as_json:
             print_json({**more, name: kept[1]})
         else:
@@ -160,7 +160,12 @@ class Output:
     def _table(self, columns: Sequence[str], rows: Rows) -> str:
         align = "".join(">" if holds(n) in (Holds.MONEY, Holds.NUMBER) else "<" for n in columns)
         headings = [heading(name, self.language) for name in columns]
-        return format_table([headings, *([row.get(n) for n in columns] for row in rows)], align)
+        cells = ([self._cell(name, row.get(name)) for name in columns] for row in rows)
+        return format_table([headings, *cells], align)
+
+    def _cell(self, name: str, value: object) -> object:
+        is_word = value and name in ("state", "event", "scheme")
+        return say(value) if is_word and self.language is spoken() else value
 
     @contextmanager
     def text_file(self) -> Iterator[TextIO]:

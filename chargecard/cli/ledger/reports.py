@@ -6,13 +6,12 @@ from typing import Annotated
 
 import typer
 
-from billing.columns import Language
 from chargecard.cli.common import AsJson, ConfigFile
+from chargecard.cli.language import Lang
 from chargecard.cli.ledger.output import (
     FileFormat,
     First,
     Format,
-    Lang,
     Last,
     Output,
     OutputFile,
@@ -36,7 +35,7 @@ def export(
     pile: Pile = None,
     timezone: Zone = None,
     as_json: AsJson = False,
-    language: Lang = Language.EN,
+    language: Lang = None,
 ) -> None:
     """Write sessions, oldest first, as CSV, JSON Lines or a workbook."""
     from billing.export import SESSION_COLUMNS, meter_readings, session_row, stream_sessions
@@ -67,7 +66,7 @@ def totals(
     pile: Pile = None,
     timezone: Zone = None,
     as_json: AsJson = False,
-    language: Lang = Language.EN,
+    language: Lang = None,
 ) -> None:
     """Add up the sessions that began on each day, by band or by pile."""
     from billing.books.reading import latest_items

@@ -36,7 +36,7 @@ from dcp_protocol.recorder import Recorder
 # The port of the emulator in this process, which needs no pyscard.
 EMULATED_PORT = "chargecard emulator"
 
-_NO_PYSCARD = 'reader.driver: pcsc needs pyscard; run pip install ".[pcsc]" in the checkout'
+_NO_PYSCARD = "reader.driver: pcsc needs pyscard; run pip install pyscard"
 _MAX_SAM_READERS = 8
 _KEY_SLOT = 0
 _MUTE_CARD_PAUSE_S = 0.05

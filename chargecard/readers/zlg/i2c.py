@@ -36,7 +36,7 @@ def is_bus(name: str) -> bool:
 def missing_extra() -> str | None:
     if find_spec("smbus2"):
         return None
-    return 'I²C needs smbus2; run pip install ".[i2c]" in the checkout'
+    return "I²C needs smbus2; run pip install smbus2"
 
 
 class I2cPort:

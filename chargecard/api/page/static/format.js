@@ -1,4 +1,4 @@
-// Money arrives as decimal strings, and is shown as it came. Nothing here computes with it.
+// Money arrives as decimal strings. Nothing here computes with it, or rounds it.
 
 let local = formatterFor("UTC");
 let zone = "UTC";
@@ -22,7 +22,9 @@ export function useZone(name) {
 export const zoneName = () => local.resolvedOptions().timeZone;
 export const dateTime = (iso) => iso && local.format(new Date(iso));
 export const time = (iso) => dateTime(iso).slice(-8);
-export const yuan = (amount) => amount && amount.replace(/^-?/, "$&¥");
+/** An amount or a price, with two decimals, and more only where they count. */
+export const yuan = (amount) =>
+  amount && amount.replace(/^-?/, "$&¥").replace(/(\.\d\d\d*?)0*$/, "$1");
 export const isZero = (amount) => !/[1-9]/.test(amount);
 
 export function duration(seconds) {
@@ -30,8 +32,8 @@ export function duration(seconds) {
   return `${Math.floor(seconds / 3600)}:${pad(seconds / 60)}:${pad(seconds)}`;
 }
 
-/** Kilowatt-hours, exactly, with two to four decimals. */
+/** Kilowatt-hours, exactly, with four decimals as on a receipt. */
 export function kwh(wh) {
   const digits = String(Math.round(wh * 10)).padStart(5, "0");
-  return `${digits.slice(0, -4)}.${digits.slice(-4).replace(/0{1,2}$/, "")}`;
+  return `${digits.slice(0, -4)}.${digits.slice(-4)}`;
 }

@@ -6,6 +6,7 @@ import { stateBadge } from "./sessions.js";
 import { language, say, word } from "./words.js";
 
 const BAD_EVENTS = new Set(["card_refused", "reader_offline", "sam_offline", "stop_conflict"]);
+const MONEY_FIELDS = new Set(["amount", "balance", "overrun"]);
 const ROUTINE_COUNT = 3;
 
 const stamp = (at) => el("time", { datetime: at, title: dateTime(at) }, time(at));
@@ -39,7 +40,13 @@ function sessionDetails({ energy_wh: energy, amount, reason }) {
 
 function fieldText([name, value]) {
   if (value === null) return null;
-  return `${word("field", name)} ${typeof value === "object" ? JSON.stringify(value) : value}`;
+  return `${word("field", name)} ${valueText(name, value)}`;
+}
+
+function valueText(name, value) {
+  if (name.endsWith("_wh")) return `${kwh(value)} kWh`;
+  if (MONEY_FIELDS.has(name)) return yuan(value);
+  return typeof value === "object" ? JSON.stringify(value) : value;
 }
 
 export function drawExchanges(exchanges) {

@@ -85,7 +85,7 @@ export function drawReceipt(session) {
 
 function bill(lines) {
   const titles = [say("band"), "kWh", say("electricity"), say("service"), say("amount")];
-  const fee = (amount, price) => el("td", yuan(amount), el("small", `× ${price}`));
+  const fee = (amount, price) => el("td", yuan(amount), el("small", `× ${yuan(price)}`));
   const drawFee = (line) =>
     el(
       "tr",

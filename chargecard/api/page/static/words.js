@@ -157,7 +157,7 @@ const PHRASES = {
   "event.receipt": ["Receipt shown", "已显示账单"],
   "event.receivable": ["Late stop billed", "迟到的结束读数已记应收"],
   "event.tariff_changed": ["Tariff changed", "费率已更新"],
-  "field.meter_wh": ["meter (Wh)", "电表 (Wh)"],
+  "field.meter_wh": ["meter", "电表"],
   "field.balance": ["balance", "余额"],
   "field.amount": ["amount", "金额"],
   "field.start": ["valid from", "启用日期"],
