@@ -50,6 +50,7 @@ class Usage:
     jump: Jump | None = None  # from others[0] to the base of `track`
     flags: tuple[str, ...] = ()
     time_used: TimeUsed = field(default_factory=TimeUsed)  # only under a fee for time
+    unchanged: bool = False  # the last reading was the same as the one before, and not final
 
     @classmethod
     def begin(
@@ -127,8 +128,21 @@ class Usage:
             usage = replace(usage, time_used=self._time_used(usage, reading, unpaid_ms, rates.fees))
         if meter_dwh == self.last_dwh == usage.meter_dwh:  # so no backlog is on its way
             now = replace(now, longest_gap_ms=min(now.longest_gap_ms, LAG_MS - LATE_MS))
-        usage = replace(usage, last_dwh=meter_dwh, timeline=now)
+        unchanged = meter_dwh == self.last_dwh and not final
+        usage = replace(usage, last_dwh=meter_dwh, timeline=now, unchanged=unchanged)
         return usage if band else usage._flag(Flag.CLOCK_UNTRUSTED)
+
+    def plainly_follows(self, earlier: "Usage", tariff: Tariff) -> bool:
+        """Whether the meter has only run on or stood, in one band and under a steady clock.
+
+        A later reading can then be billed from `earlier` just as well as from this one.
+        """
+        doubts = (self.flags, self.others, self.jump, self.unbilled_dwh)
+        return (
+            doubts == (earlier.flags, earlier.others, earlier.jump, earlier.unbilled_dwh)
+            and self.energy_dwh >= earlier.energy_dwh
+            and self.timeline.plainly_follows(earlier.timeline, tariff)
+        )
 
     def _time_used(self, after: "Usage", reading: Reading, unpaid_ms: int, fees: Fees) -> TimeUsed:
         """The time up to a reading that is not believed counts as neither flowing nor idle."""
@@ -277,6 +291,8 @@ class Usage:
             stored["unbilled"] = [{str(c): dwh for c, dwh in each.items()} for each in unbilled]
         if any(self.time_used):
             stored["time_used"] = list(self.time_used)
+        if self.unchanged:
+            stored["unchanged"] = True
         return stored
 
     @classmethod
@@ -299,4 +315,5 @@ class Usage:
             Jump(*stored["jump"]) if stored["jump"] else None,
             tuple(stored["flags"]),
             TimeUsed(*stored.get("time_used", ())),
+            bool(stored.get("unchanged")),
         )

@@ -94,6 +94,14 @@ class Timeline:
             return timeline, None
         return timeline, band or rates.band_at(at_ms, tariff.zone)
 
+    def plainly_follows(self, earlier: "Timeline", tariff: Tariff) -> bool:
+        """Whether the clock has run on from `earlier` with no step, and inside one band."""
+        step_ms = self.at_ms - earlier.at_ms - (self.duration_ms - earlier.duration_ms)
+        if abs(step_ms) > _JITTER_MS or self.trusted != earlier.trusted:
+            return False
+        spans = tariff.rates_at(self.began_ms).spans(earlier.at_ms, self.at_ms + 1, tariff.zone)
+        return not self.trusted or len({band for band, _ in spans}) <= 1
+
     def _high_water_ms(self, at_ms: int, elapsed_ms: int) -> int:
         if self.high_water_ms not in self.plausible_ms:
             return at_ms

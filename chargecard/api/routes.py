@@ -87,10 +87,10 @@ def session_routes(host: Host) -> APIRouter:
         state: State | None = None,
     ) -> models.SessionList:
         """Newest first."""
-        ledger = host.pile.ledger
+        ledger, store = host.pile.ledger, host.pile.store
         names = None if card is None else all_names(ledger, whole_number(ledger, card))
         page = ledger.sessions(limit, before, card=names, state=state)
-        views = [session.view() for session in page.sessions]
+        views = [store.with_reading(session).view() for session in page.sessions]
         return models.SessionList.model_validate({"sessions": views, "next": page.next})
 
     @router.get("/{session_id}")

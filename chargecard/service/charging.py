@@ -147,12 +147,13 @@ class Charging:
                 self.release(session, reason)
 
     def take_reading(self, session: Session, meter_dwh: int) -> None:
-        """Store a reading, and ask for the stop if the session may not go on."""
+        """Record a reading, and ask for the stop if the session may not go on."""
         with self._store.lock:
             connector = self._connectors[session.connector]
             usage = self._meters.advance(session, connector, meter_dwh)
             amount = self._meters.priced(session, usage)["amount"]
-            session = self._store.record_reading(session, usage=usage, amount=amount)
+            within_s = self._meters.may_wait_s(session, usage, amount)
+            session = self._store.record_reading(session, within_s, usage=usage, amount=amount)
             connector.move(Move.READ)
             connector.deadline_s = None
             if session.state is State.STOPPING:

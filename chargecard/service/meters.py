@@ -18,6 +18,9 @@ from chargecard.settings import Settings
 MAX_OUTAGE_MS = 7 * 86_400_000
 # A controller that has sent this many readings in a row in time, and then goes silent, is down.
 _STEADY_READINGS = 10
+# A standing meter is stored this seldom. With no sign of it at all, a restart could not tell hours
+# of standstill, which make no room for a jump, from hours of outage, which are billed in full.
+STANDSTILL_S = 300
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +47,7 @@ class Meters:
         self._tariffs = tariffs
         self._reserve = settings.cards.reserve
         self._timeout_s = settings.pile.controller_timeout_s
+        self._interval_s = settings.ledger.reading_interval_s
         self._born_s = time.monotonic()
         wrap_wh = settings.pile.meter_wrap_wh
         self._rules = MeterRules(settings.pile.max_power_kw, parse_wh(wrap_wh) if wrap_wh else None)
@@ -60,19 +64,46 @@ class Meters:
         time, tariff = self._time, self._tariffs.of(session)
         elapsed_ms = self._since_reading_ms(session.usage, connector)
         unpaid_ms = elapsed_ms - self._paid_ms(session, connector)
-        connector.read_at_s = time.monotonic()
+        restarted, connector.read_at_s = connector.read_at_s is None, time.monotonic()
         in_time = elapsed_ms < self._timeout_s * 1000
         connector.timely_readings = connector.timely_readings + 1 if in_time else 0
-        return session.usage.advance(
-            meter_dwh,
-            time.wall_ms(),
-            elapsed_ms,
+
+        def after(usage: Usage, passed_ms: int = 0) -> Usage:
+            return usage.advance(
+                meter_dwh,
+                time.wall_ms(),
+                elapsed_ms - passed_ms,
+                tariff,
+                self._rules,
+                trusted=time.is_trusted(),
+                unpaid_ms=max(unpaid_ms - passed_ms, 0),
+                final=final,
+            )
+
+        stored = session.usage
+        if not (restarted and stored.unchanged):
+            return after(stored)
+        # More unchanged readings may have come, and died with the process. The smaller bill stands.
+        still_ms = max(min(elapsed_ms - self._running_ms(), STANDSTILL_S * 1000), 0)
+        stood = stored.advance(
+            stored.last_dwh,
+            stored.at_ms + still_ms,
+            still_ms,
             tariff,
             self._rules,
-            trusted=time.is_trusted(),
-            unpaid_ms=unpaid_ms,
-            final=final,
+            unpaid_ms=still_ms,
         )
+        both = (after(stored), after(stood, still_ms))
+        return min(both, key=lambda each: price(each, tariff, session.unit).amount)
+
+    def may_wait_s(self, session: Session, usage: Usage, amount: Decimal) -> float:
+        """How long the session's next reading, with this usage and amount, may go unstored."""
+        before = session.usage
+        assert before is not None
+        wait_s = STANDSTILL_S if usage.unchanged and amount == session.amount else self._interval_s
+        left_s = wait_s - (usage.duration_ms - before.duration_ms) / 1000
+        plain = left_s > 0 and usage.plainly_follows(before, self._tariffs.of(session))
+        return left_s if plain and session.state is State.CHARGING else 0
 
     def priced(self, session: Session, usage: Usage) -> Priced:
         bill = price(usage, self._tariffs.of(session), session.unit)
@@ -172,10 +203,12 @@ class Meters:
         return max(round(until_s * 1000) - round(from_s * 1000), 0)
 
     def _since_reading_ms(self, usage: Usage, connector: Connector) -> int:
-        now_s = self._time.monotonic()
         if connector.read_at_s is not None:
-            return round(now_s * 1000) - round(connector.read_at_s * 1000)
+            return round(self._time.monotonic() * 1000) - round(connector.read_at_s * 1000)
         # The monotonic clock began anew with this process; only the wall clock spans the gap.
         outage_ms = self._time.wall_ms() - usage.at_ms
-        running_ms = round((now_s - self._born_s) * 1000)
+        running_ms = self._running_ms()
         return outage_ms if running_ms <= outage_ms <= MAX_OUTAGE_MS else running_ms
+
+    def _running_ms(self) -> int:
+        return round((self._time.monotonic() - self._born_s) * 1000)

@@ -195,7 +195,7 @@ class Pile:
 
     def close(self) -> None:
         self.hardware.close()
-        self.store.flush()
+        self.store.close()
 
     def is_alive(self) -> bool:
         """Whether the reader's thread is making progress."""

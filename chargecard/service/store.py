@@ -43,7 +43,8 @@ class SessionStore:
         self._retry_at_s = 0.0
         self._writes: list[Write] = []
         self._events: list[Event] = []
-        self._readings: set[str] = set()
+        self._readings: dict[str, float] = {}  # when each session's must be stored, monotonic
+        self._closing = False
         self._memory: dict[str, object] = {}
         self._unstored: set[str] = set()
         self._sessions = {each.id: each for each in ledger.open_sessions() if _is_live(each)}
@@ -69,6 +70,10 @@ class SessionStore:
     def latest(self, session: Session) -> Session:
         """The session as it is now: the controller may have changed it during a card command."""
         return self._sessions.get(session.id, session)
+
+    def with_reading(self, stored: Session) -> Session:
+        """A session from the ledger, with any reading that waits to be stored."""
+        return self.latest(stored) if stored.id in self._readings else stored
 
     def open_session(self, card: str) -> Session | None:
         with self.lock:
@@ -102,16 +107,18 @@ class SessionStore:
             after = self._sessions[session.id] = before.changed(state, **changes)
             at_ms = self._clock.wall_ms()
             self._writes.append(lambda transaction: _save_unless_stale(transaction, after, at_ms))
-            self._readings.discard(after.id)
+            self._readings.pop(after.id, None)
             self._unstored.add(after.id)
             if after.state is not before.state:
                 self._events += self._announce(after)
             return after
 
-    def record_reading(self, session: Session, **changes: Any) -> Session:
+    def record_reading(self, session: Session, within_s: float = 0, **changes: Any) -> Session:
+        """`record` for a reading, which may wait `within_s` for another transaction to share."""
         with self.lock:
             after = self._sessions[session.id] = session.changed(**changes)
-            self._readings.add(after.id)
+            due_s = self._clock.monotonic() + within_s
+            self._readings[after.id] = min(due_s, self._readings.get(after.id, due_s))
             self.flush()
             return after
 
@@ -144,9 +151,14 @@ class SessionStore:
                 return
             if self.fault:  # only a real write shows that the ledger works again
                 self._memory["probe"] = self._clock.wall_ms()
-            if self._writes or self._events or self._readings or self._memory:
+            if self._writes or self._events or self._memory or self._reading_is_due():
                 with suppress(LedgerError):
                     self._write(None, [])
+
+    def close(self) -> None:
+        """The process is about to end, so no reading may wait from now on."""
+        self._closing = True
+        self.flush()
 
     def require_stored(self) -> None:
         """`flush`, raising `LedgerError` if something is left waiting."""
@@ -170,6 +182,10 @@ class SessionStore:
                 log.error("%s", error)
             self.fault = str(error)
             self._retry_at_s = self._clock.monotonic() + RETRY_S
+
+    def _reading_is_due(self) -> bool:
+        due_s = self._readings.values()
+        return bool(due_s) and (self._closing or min(due_s) <= self._clock.monotonic())
 
     def _commit(self, session: Session, events: list[Event]) -> Session:
         at_ms = self._clock.wall_ms()

@@ -17,9 +17,13 @@ from chargecard.cards.apdu import Op
 from chargecard.cards.errors import StatusError
 from chargecard.cards.sam import Sam
 from chargecard.issuing import open_items
-from chargecard.rig.torture import office, runs, stories
+from chargecard.rig.torture import acts, office, runs, stories
+from chargecard.rig.torture.clerk import Clerk
 from chargecard.rig.torture.people import Habit
 from chargecard.rig.torture.price_list import PRICE_LISTS
+from chargecard.rig.torture.wallet import Way
+from chargecard.rig.torture.workshop import Setup
+from chargecard.rig.torture.world import World
 from chargecard.service import admission, controller
 from chargecard.service.meters import Meters
 from chargecard.service.schemes.prepay import Prepay
@@ -91,6 +95,32 @@ def test_a_free_session_after_a_restart(monkeypatch):
 
     monkeypatch.setattr(Meters, "advance", counting_afresh)
     assert caught("unbilled, with no cause")
+
+
+class PowerCutAfterReadings:
+    """The pile and its controller die together, 25 s after a reading that is stored."""
+
+    def world(self, workshop):
+        return World(workshop, Setup("dcp", reading_interval_s=15), "1")
+
+    def play(self, world):
+        driver, outlet = world.enrol([world.wallet.issue(Way.GREY_LOCK)]), world.outlets[0]
+        acts.start(world, driver, outlet, driver.cards[0], tries=1, tap_first=False)
+        for seconds in (60, 5, 5, 5, 5, 5):
+            world.charge(seconds)
+        outlet.silent = True
+        world.kill()
+        world.clock.sleep(70)
+        world.step()
+        outlet.boot(driver)
+        stories.come_back(world, Clerk(world))
+
+
+def test_a_reading_that_waits_longer_than_the_setting_allows(monkeypatch):
+    report, may_wait_s = runs.run([(0, PowerCutAfterReadings())]), Meters.may_wait_s
+    assert (report.failures, list(report.unbilled_dwh)) == ([], ["reading_not_stored"])
+    monkeypatch.setattr(Meters, "may_wait_s", lambda *all_of: 3 * may_wait_s(*all_of))
+    assert caught("unbilled, with no cause", [PowerCutAfterReadings()])
 
 
 def test_a_pause_that_makes_room_for_a_jump(monkeypatch):

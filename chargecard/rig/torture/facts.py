@@ -49,6 +49,7 @@ class Cause(StrEnum):
     LEDGER_FAULT_AND_CRASH = "ledger_fault_and_crash"  # the reading was in memory only
     CLOCK_STEP_AND_CRASH = "clock_step_and_crash"  # nothing tells how long the rise took
     OLD_READING_AFTER_JUMP = "old_reading_after_jump"  # so the next one is a jump again
+    READING_NOT_STORED = "reading_not_stored"  # by `reading_interval_s`; and no later one was used
 
 
 @dataclass(eq=False)
@@ -67,7 +68,20 @@ class Supply:
     misread: bool = False  # a reading was a glitch, or followed a jump
     # Monotonic: when its car was plugged in, and each time that the service was sent a reading.
     heard_ms: list[int] = field(default_factory=list)
+    # Monotonic ms and `heard_dwh`: at the last request that is stored at once, and at each since.
+    waiting: list[tuple[int, int]] = field(default_factory=list)
+    forgotten_dwh: int = 0  # of `heard_dwh`: a crash may have taken it, until the next reading
     excused: Counter[Cause] = field(default_factory=Counter)
 
+    def hear(self, dwh: int, at_ms: int, *, final: bool) -> None:
+        self.heard_dwh, self.forgotten_dwh = dwh, 0
+        self.waiting = [*(() if final else self.waiting), (at_ms, dwh)]
+
+    def unstored_dwh(self, interval_ms: int) -> int:
+        """The stored reading is less than `interval_ms` older than the last that was heard."""
+        young = (dwh for at_ms, dwh in self.waiting if self.waiting[-1][0] - at_ms < interval_ms)
+        return self.heard_dwh - min(young, default=self.heard_dwh)
+
     def excuse_unheard(self, cause: Cause) -> None:
+        self.excused[Cause.READING_NOT_STORED] += self.forgotten_dwh
         self.excused[cause] += self.dwh - self.heard_dwh

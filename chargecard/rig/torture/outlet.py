@@ -124,6 +124,7 @@ class Outlet:
             supply = self._witness.supply(allowed.id, car.number, self.meter.counted_dwh)
             supply.leeway_dwh = self.meter.step_dwh - 1  # the limit shows only at the next step
             supply.heard_ms = supply.heard_ms or [int(car.plugged_s * 1000)]
+            supply.waiting = supply.waiting or [(round(self._clock.monotonic() * 1000), 0)]
             self._jumped_dwh = self.meter.jumped_dwh
             self.session, car.card, car.tapped = allowed.id, allowed.card, False
             self.last_session = allowed.id
@@ -202,4 +203,5 @@ class Outlet:
                     service.unplug(number, meter_dwh, request.tag)
         # An old reading that comes last may be the true one, for all that the service can tell.
         if request.supply and sound_dwh is not None:
-            request.supply.heard_dwh = sound_dwh - request.supply.start_dwh
+            dwh, at_ms = sound_dwh - request.supply.start_dwh, request.supply.heard_ms[-1]
+            request.supply.hear(dwh, at_ms, final=request.action != "meter")

@@ -226,13 +226,19 @@ class Day:
         world.talk()
 
     def _reboot(self) -> None:
-        """The controller alone dies. When it is back, each car is there, gone or another."""
+        """The controller dies. When it is back, each car is there, gone or another."""
         world, chance = self._world, self._chance
+        # Readings that wait to be stored are lost only if the service dies with the controller.
+        last_readings = chance.randrange(8) if world.setup.reading_interval_s else 0
+        for _ in range(last_readings):
+            world.charge(5)
         world.await_display()
         world.note(Trouble.CONTROLLER_REBOOT)
         world.charge(10, report=False)
         for outlet in world.outlets:
             outlet.silent = True
+        if last_readings:
+            world.kill()
         world.clock.sleep(chance.choice((_PAST_ANY_WAIT_S, 6 * _HOUR_S)))
         world.step()
         for outlet in world.outlets:

@@ -83,6 +83,7 @@ class Witness:
     ) -> None:
         self.prices, self.rating_kw = prices, rating_kw
         self.db = sqlite3.connect(ledger, isolation_level=None, check_same_thread=False)
+        self.reading_interval_ms = 0
         self.cards: dict[str, Watched] = {}
         self.forgeries: set[str] = set()
         self.authorised: dict[str, int | None] = {}  # account cards, with the limit on a session
@@ -98,7 +99,7 @@ class Witness:
         self.sam_locks: dict[str, SamLock] = {}  # by time, card counter and card, in hex
         self._faults = faults
         self._held: Sequence[AnyCard] = ()
-        self._stored_dwh: dict[Supply, int] = {}
+        self._before_fault: dict[Supply, tuple[int, int]] = {}  # heard, and of that unstored
         self._in_slot: dict[int | None, SamLock] = {}
         self._certified: set[bytes] = set()
         self._written: Watched | None = None
@@ -162,12 +163,18 @@ class Witness:
 
     def ledger_fails(self) -> None:
         """From now until a commit succeeds, the service has its readings in memory only."""
-        self._stored_dwh = {supply: supply.heard_dwh for supply in self.supplies.values()}
+        self._before_fault = {
+            supply: (supply.heard_dwh, supply.unstored_dwh(self.reading_interval_ms))
+            for supply in self.supplies.values()
+        }
 
     def crash(self, *, ledger_failing: bool) -> None:
         self.disturb()
         for name, supply in self.supplies.items():
-            stored_dwh = self._stored_dwh.get(supply, 0)
+            stored_dwh, unstored_dwh = self._before_fault.get(supply, (0, 0))
+            if not ledger_failing:
+                unstored_dwh = supply.unstored_dwh(self.reading_interval_ms)
+            supply.forgotten_dwh = max(supply.forgotten_dwh, unstored_dwh)
             if ledger_failing and stored_dwh < supply.heard_dwh:
                 supply.heard_dwh = stored_dwh
                 supply.excuse_unheard(Cause.LEDGER_FAULT_AND_CRASH)

@@ -35,6 +35,7 @@ class Setup:
     meter_step_wh: int = 0  # 0 for a meter that shows every 0.1 Wh
     meter_refresh_s: int = 1
     prices: PriceList = PLAIN
+    reading_interval_s: int = 0
 
 
 def random_setup(driver: str, chance: random.Random) -> Setup:
@@ -55,6 +56,7 @@ def random_setup(driver: str, chance: random.Random) -> Setup:
         meter_step_wh=chance.choice((0, 0, 10, 100, 1000)),
         meter_refresh_s=chance.choice((1, 1, 60, 120)),
         prices=chance.choice(PRICE_LISTS),
+        reading_interval_s=chance.choice((0, 0, 15, 300)),
     )
 
 

@@ -61,6 +61,7 @@ class World:
             sam = make_sam(slot, random=draw, profile=profile, refuses_repeats=strict)
             self.bay.insert_sam(slot, sam)
         self.witness = Witness(self.bay, bench.faults, workshop.path, setup.prices, setup.rating_kw)
+        self.witness.reading_interval_ms = setup.reading_interval_s * 1000
         self.saboteur = Saboteur(self.bay, self.clock, self._meddle)
         self.wallet = Wallet(self.witness, profile, self.chance)
         self.outlets = [self._outlet(number + 1) for number in range(setup.connectors)]
@@ -196,6 +197,7 @@ class World:
                 "max_power_kw": setup.rating_kw,
                 "pairing": setup.pairing,
             },
+            "ledger": {"reading_interval_s": setup.reading_interval_s},
             "reader": {"driver": setup.driver, "port": config.port, **config.options},
             "cards": {
                 "prepay_amount": "20",
