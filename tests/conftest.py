@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from billing.ledger import migrate
 from chargecard.cli.main import main
 
 settings.register_profile(
@@ -18,6 +20,32 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A developer's own pile must not become the default of a command under test.
 os.environ.pop("CHARGECARD_CONFIG", None)
+gc.set_threshold(20_000, 20, 20)
+
+
+def pytest_collection_finish():
+    """Thousands of collected tests stay to the end, so the collector need not walk them."""
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def new_ledgers_are_copies():
+    """The migrations make the first SQLite ledger of a run, and later ones get its bytes."""
+    upgrade, revisions, made = migrate.upgrade, migrate.REVISIONS, []
+
+    def upgrade_or_copy(database, revision="head"):
+        new = database.path and database.path.is_file() and not database.path.stat().st_size
+        usual = new and revision == "head" and migrate.REVISIONS is revisions
+        if usual and made:
+            database.path.write_bytes(made[0])
+            return
+        upgrade(database, revision)
+        if usual:
+            made.append(database.path.read_bytes())
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(migrate, "upgrade", upgrade_or_copy)
+        yield
 
 
 @pytest.fixture

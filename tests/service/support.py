@@ -1,9 +1,11 @@
 """A simulated pile that is driven through its HTTP API."""
 
+import re
 import sqlite3
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from decimal import Decimal
-from functools import partial
+from functools import cache, cached_property, partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -20,13 +22,46 @@ from chargecard.sim.faults import Fault, FaultKind
 TOKEN = "test-token"
 
 
+_serving = ContextVar("the host whose request this is")
+
+
+class _ServingHost:
+    def __init__(self):
+        self.listeners = []
+
+    def __getattr__(self, name):
+        return getattr(_serving.get(), name)
+
+
+@cache
+def _shared_app():
+    return create_app(_ServingHost(), TOKEN)
+
+
 class Site(SimulatedPile):
+    """An application costs more to build than most tests to run.
+
+    So sites share one for the routes that keep nothing, and build their own only for the rest.
+    """
+
     def __init__(self, folder, **options):
         super().__init__(folder, **options)
-        app = create_app(self.host, TOKEN)
-        self.http = TestClient(app, headers={"Authorization": f"Bearer {TOKEN}"})
+        self.http = TestClient(self._serve, headers={"Authorization": f"Bearer {TOKEN}"})
         self.operations = []
         self.bay.after.append(self.operations.append)
+
+    async def _serve(self, scope, receive, send):
+        _serving.set(self.host)
+        shared = re.match("/v1/(connectors|sessions|health|pin|auth|tariff)", scope.get("path", ""))
+        await (_shared_app() if shared else self._own_app)(scope, receive, send)
+
+    @cached_property
+    def _own_app(self):
+        earlier = len(self.host.listeners)
+        app = create_app(self.host, TOKEN)
+        for listener in self.host.listeners[earlier:] if self.events else ():
+            listener(list(self.events))
+        return app
 
     def get(self, path, **query):
         answer = self.http.get(f"/v1/{path}", params=query)
