@@ -65,13 +65,13 @@ def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
         )
     if len(card) == ENDING_DIGITS:
         raise InputError(
-            f"{quoted(text)} is only the end of a card number; give all its digits, which "
-            f"chargecard doctor --card {card} finds"
+            f"{quoted(text)} is only the end of a card number; give all its digits, with any "
+            f"leading zeros; chargecard doctor --config FILE --card {card} finds them"
         )
     if len(card) not in _DIGITS:
         raise InputError(
-            f"card number {quoted(text)} has {len(card)} digits, not 8, 14, 16 or 20; if a "
-            "spreadsheet dropped leading zeros, format the column as text and restore them"
+            f"card number {quoted(text)} has {len(card)} digits, not 8, 14, 16 or 20; give the "
+            "whole number, with any leading zeros (a spreadsheet keeps those only in a text column)"
         )
     if any(len(group) % 2 for group in groups):
         raise InputError(f"card number {quoted(text)} splits a byte; write two digits for each")
@@ -119,4 +119,5 @@ def mask(card: str) -> str:
 
 def reversed_id(card: str) -> str:
     """The number as a reader with the other byte order prints it. For diagnosis, never to match."""
-    return bytes.fromhex(card)[::-1].hex().upper()
+    is_hex = len(card) in _DIGITS and _HEX.fullmatch(card)  # a platform's tag is any text
+    return bytes.fromhex(card)[::-1].hex().upper() if is_hex else card

@@ -14,6 +14,7 @@ from billing.card_ids import ByteOrder, parse_card_id
 from billing.errors import InputError
 from billing.guards import MISSING, unguard
 from billing.money import format_money, parse_money, quoted
+from billing.spelling import suggest
 from billing.tables import Layout
 from billing.textfiles import naming
 from billing.times import format_time, parse_time
@@ -144,7 +145,7 @@ def _list_name(written: str, given: ListName | None) -> str:
         return given.value
     name = _LIST_NAMES.get(unicodedata.normalize("NFKC", written).casefold())
     if name is None:
-        raise InputError(f"{quoted(written)} is not a list; give allowed, blocked or master")
+        raise InputError(f"{quoted(written)} is not a list; {suggest(written, ListName)}")
     if given and name != given:
         raise InputError(f"it is for the {name} list, not {given}; leave out --list")
     return name

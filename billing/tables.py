@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, TextIO, TypeVar
 
 from billing.errors import InputError
 from billing.money import quoted
+from billing.spelling import nearest
 from billing.textfiles import OLD_WORKBOOK_MARK, ZIP_MARK, open_bytes, open_text
 
 if TYPE_CHECKING:
@@ -49,7 +50,11 @@ class Table:
         self._names = self._match(header) if header else list(layout.required)
         for name in layout.headings:
             if name in layout.required and name not in self._names:
-                raise self._error(self.header_line, f"no column is {name}; use {layout.example}")
+                typo = nearest(name, self.ignored)
+                cure = (
+                    f"if {quoted(typo)} is, correct its name" if typo else f"use {layout.example}"
+                )
+                raise self._error(self.header_line, f"no column is {name}; {cure}")
             if self._names.count(name) > 1:
                 both = " and ".join(quoted(cell) for cell in self._headings_of(name)[:2])
                 raise self._error(self.header_line, f"{both} both mean {name}; keep one")

@@ -27,6 +27,8 @@ _CAUSES = {
     "string_too_short": "it is empty; fill it in",
     "string_too_long": "it is too long; use {max_length} characters at most",
     "string_unicode": "it is not valid text; write it in UTF-8",
+    "bytes_too_short": "it is too short; give at least {min_length} bytes, of 2 hex digits each",
+    "bytes_too_long": "it is too long; give at most {max_length} bytes, of 2 hex digits each",
     "too_short": "it has too few entries; give {min_length} or more",
     "too_long": "it has too many entries; give {max_length} at most",
     "decimal_max_places": "it has more than {decimal_places} decimals; round it",
@@ -103,5 +105,7 @@ def _cause(problem: Problem) -> str:
     if kind in ("literal_error", "enum"):
         choices = [each.strip("'") for each in re.split(", | or ", limits["expected"])]
         return f"it is not one of the choices; {suggest(problem['input'], choices)}"
+    if kind in ("too_short", "too_long") and isinstance(problem["input"], bytes | str):
+        kind = f"bytes_{kind}"
     causes = (cause for start, cause in _CAUSES.items() if kind.startswith(start))
     return next(causes, "it is not a value of the right kind").format_map(limits)

@@ -54,7 +54,9 @@ def _seen(connection: Connection, ending: str) -> Iterator[str]:
     # A card that was refused has left only events, and one that met only a desk only movements.
     indexed = text("kind != 'session'")
     at_desk = select(entries.c.body).where(indexed, entries.c.kind == "movement")
-    for query in (select(events.c.body), at_desk):
+    # The centre has no events, and lets no desk ask for them.
+    at_pile = [select(events.c.body)] if connection.dialect.name == "sqlite" else []
+    for query in (at_desk, *at_pile):
         naming = query.where(query.selected_columns.body.contains(f'{ending}"'))
         for body in connection.scalars(naming):
             with suppress(*UNREADABLE):

@@ -33,7 +33,10 @@ def prepare(database: Database, *, create: bool) -> None:
     """Leave the ledger at the newest revision, or raise and leave it as it was."""
     if database.path and not database.path.exists():
         if not create:
-            raise InputError(f"there is no ledger at {database.path}; the service makes it")
+            raise InputError(
+                f"there is no ledger at {database.path}; check ledger.url, or else start the"
+                " service or issue a card first"
+            )
         _create_file(database.path)
     with database.read() as connection:
         revision = _revision(connection)

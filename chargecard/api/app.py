@@ -26,6 +26,10 @@ from chargecard.service.refusals import RequestRefused
 OPEN_PATHS = frozenset({"/v1/health", "/openapi.json"})
 
 _NOT_JSON = 'the body is not JSON; send one object in UTF-8, such as {"meter_wh": 1200}'
+_ROUTING = {
+    404: "there is no such route; /openapi.json lists them",
+    405: "this route does not take that method; the header Allow names one that it does",
+}
 _PROBLEMS: dict[int | str, dict[str, Any]] = {
     status: {"model": Problem} for status in (400, 401, 404, 409, 413, 422, 429, 503)
 }
@@ -95,9 +99,8 @@ async def _explain(request: Request, error: Exception) -> JSONResponse:
         case LedgerError():
             return problem(503, "ledger_fault", str(error))
         case HTTPException():
-            answer = problem(
-                error.status_code, HTTPStatus(error.status_code).name.lower(), error.detail
-            )
+            status = HTTPStatus(error.status_code)
+            answer = problem(status.value, status.name.lower(), _ROUTING.get(status, error.detail))
             answer.headers.update(error.headers or {})
             return answer
     return problem(500, "internal_error", "the service met an unexpected error; see its log")

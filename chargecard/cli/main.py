@@ -120,8 +120,9 @@ def _wrong_usage(error: Any, arguments: list[str]) -> NoReturn:
     if type(error).__name__ == "NoArgsIsHelpError":
         print(error.format_message(), end="")  # empty where Rich has printed the help already
         raise SystemExit(error.exit_code)
-    if not error.ctx or any("--lang" in each.opts for each in error.ctx.command.params):
-        choose(asked_in(arguments))
+    asked, options = asked_in(arguments), error.ctx.command.params if error.ctx else ()
+    if asked or any("--lang" in each.opts for each in options):
+        choose(asked)
     _exit(printable(describe(error)), 2)
 
 

@@ -23,6 +23,8 @@ def describe(error: Any) -> str:
             return f"{option} takes no value; {see}"
         if re.fullmatch(r"-[\d.]", option):
             return f"a number here cannot be negative; {see}"
+        if option == "--lang" and hasattr(context.command, "list_commands"):
+            return "put --lang after the command, as in chargecard card top-up 50 --lang zh"
         known = [name for each in context.command.params for name in each.opts] if context else []
         meant = nearest(option.lstrip("-"), (name[2:] for name in known if name.startswith("--")))
         cure = f"did you mean --{meant}?" if meant else see

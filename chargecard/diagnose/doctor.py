@@ -126,6 +126,8 @@ def _cards(witness: Witness, facts: CardFacts | None, number: str | None) -> Ite
             yield from witness.about_card(facts)
         if number is None or (facts and number in facts.names):
             return
+        if facts and card_ending(number) and any(name.endswith(number) for name in facts.names):
+            return
         if witness.ledger and card_ending(number):
             yield from witness.about_ending(witness.ledger, number)
         elif witness.ledger:

@@ -12,6 +12,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from billing.spelling import nearest
 from chargecard.cards.errors import CardError
 from chargecard.cards.mifare import SoftwareKeys, ValueCard
 from chargecard.cards.profile import MifareProfile
@@ -59,7 +60,11 @@ class Control:
             if name not in self._cards:
                 if name not in _KINDS:
                     known = ", ".join(dict.fromkeys([*_KINDS, *self._cards][:30]))
-                    raise UsageError(f"there is no card {name!r}; create it, or use one of {known}")
+                    meant = nearest(name, [*_KINDS, *self._cards])
+                    cure = (
+                        f"did you mean {meant}?" if meant else f"create it, or use one of {known}"
+                    )
+                    raise UsageError(f"there is no card {name!r}; {cure}")
                 self.create(name, name)
             return self._cards[name]
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
+from billing.spelling import suggest
 from chargecard.errors import UsageError
 
 if TYPE_CHECKING:
@@ -45,8 +46,7 @@ def read_options(shape: type[_Shape], given: Mapping[str, object]) -> _Shape:
     names = [field.name for field in fields(shape)]
     for name in given:
         if name not in names:
-            known = ", ".join([*names, *HABITS])
-            raise UsageError(f"option {name!r} is unknown; use one of {known}")
+            raise UsageError(f"option {name!r} is unknown; {suggest(name, [*names, *HABITS])}")
     return shape(**{name: _convert(name, hints[name], value) for name, value in given.items()})
 
 

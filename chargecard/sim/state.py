@@ -56,7 +56,7 @@ def load(path: Path) -> State | None:
     except ValidationError as error:
         problem = first_problem(error, State)
     except json.JSONDecodeError as error:
-        problem = f"line {error.lineno}: {error.msg}"
+        problem = f"line {error.lineno}: it is not JSON"
     except (ValueError, RecursionError):
         problem = "it is not JSON in UTF-8"
     raise UsageError(f"{path}: not an emulator's state file ({problem}); {_CURE}")

@@ -158,6 +158,7 @@ def test_a_desk_reads_the_fleets_books_with_its_own_settings(fleet, cli, owed, a
     )
     shown = printed(cli("ledger", "statement", number(card)[-16:], "--fleet", *options))
     assert (shown["owes"], {line["pile"] for line in shown["lines"]}) == ("0.00", {"A", "DESK"})
+    assert printed(cli("ledger", "statement", number(card)[-4:], "--fleet", *options)) == shown
 
 
 def test_a_desk_that_cannot_see_the_fleets_books_pays_nothing(fleet, owed):

@@ -10,7 +10,7 @@ WHOLE = """
     billing/{card_ids,dates,money,spelling,tariff,textfiles,times}.py billing/books/closing.py
     billing/ledger/{database,endings}.py chargecard/{mistakes,settings}.py chargecard/issuing/*.py
     chargecard/cards/{keys,profile}.py chargecard/readers/{common,registry}.py
-    chargecard/ocpp/access.py
+    chargecard/ocpp/access.py chargecard/sim/state.py
     chargecard/cli/{card*,common,doctor,init,opening,reader_options,receipt,usage}.py
     chargecard/cli/ledger/{books,browse,close,output,reports}.py
 """

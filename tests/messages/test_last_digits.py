@@ -58,6 +58,13 @@ def test_no_card_ends_so(cli, refusal, pile, doctor):
     assert "nothing on card 1234" in refusal("ledger", "statement", "1234")
 
 
+def test_a_platforms_tag_may_end_so(pile, doctor):
+    with pile.pile.store.lock:
+        pile.pile.store.note("card_refused", card="APP-6177", reason="declined")
+    pile.pile.store.flush()
+    assert "card_refused" in doctor("6177")
+
+
 def test_a_card_that_only_a_desk_or_a_list_knows(cli, pile, doctor):
     pile.desk.bay.present(make_card("m1-blank", uid="0A00B001"))
     cli("card", "issue", "--balance", "9", "--keys", "keys.toml")

@@ -87,6 +87,17 @@ def test_a_typo_in_other_files(cli, refusal, pile):
     assert refusal("tariff", "check", "t.toml").endswith("key 'strat'; did you mean start?")
     Path("s.scenario").write_text("card a purse balanse=5\ntap a")
     assert refusal("rig", "run", "s.scenario").endswith("did you mean balance?")
+    for text, words in {
+        "tap prse": "did you mean purse?",
+        "reader dialet=c2\ntap purse": "did you mean dialect?",
+        "card a purse serial=12\ntap a": "give at least 10 bytes, of 2 hex digits each",
+    }.items():
+        Path("s.scenario").write_text(text)
+        assert refusal("rig", "run", "s.scenario").endswith(words)
+    Path("l.csv").write_text("crad,note\n0A00B001,x\n")
+    assert "if 'crad' is, correct" in refusal("lists", "import", "l.csv", "--list", "allowed")
+    Path("l.csv").write_text("card,list\n0A00B001,blokced\n")
+    assert refusal("lists", "import", "l.csv").endswith("did you mean blocked?")
     Path("l.csv").write_text("card,expirse\n0A00B001,2030-01-01\n")
     imported = cli("lists", "import", "l.csv", "--list", "allowed")
     assert "expirse (did you mean expires?)" in imported.out
@@ -114,6 +125,8 @@ def test_a_typo_in_other_files(cli, refusal, pile):
         ("card issue --wait x", "--wait: give a whole number, such as 2"),
         ("card issue --wait 9999", "--wait: give a number from 0 to 3600"),
         ("card issue --config c by mistake", "'by mistake' is not expected here; put text with"),
+        ("--lang zh card top-up 5", "请把 --lang 写在命令之后"),
+        ("card --lang zh top-up 5", "请把 --lang 写在命令之后"),
         ("ledger --", "the command is missing; see chargecard ledger --help"),
     ],
 )

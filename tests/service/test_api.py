@@ -43,7 +43,7 @@ def test_every_route_but_health_needs_the_token(site):
         ("2/plug", '{"meter_wh": 1}', 404, "use 1 to 1"),
         ("1/stop", '{"meter_wh": 1}', 409, "no such session"),
         ("1/stop", '{"meter_wh": 1, "reason": "=cmd()"}', 422, "reason"),
-        ("1/launch", "{}", 404, "Not Found"),
+        ("1/launch", "{}", 404, "no such route"),
     ],
     ids=lambda value: str(value)[:30],
 )
