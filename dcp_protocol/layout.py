@@ -22,6 +22,7 @@ from typing import Any, Literal, NamedTuple
 from dcp_protocol.errors import ParameterError, ProtocolError
 
 _LONG_REPLY = bytes(256)
+_BINARY = (bytes, bytearray, memoryview)
 
 Order = Literal["big", "little"]
 Values = Mapping[str, Any]
@@ -73,7 +74,8 @@ class Int(Field):
     def encode(self, value: Any) -> bytes:
         if not isinstance(value, int):
             raise ValueError("must be a whole number")
-        self._check(value)
+        if self.enum or self.low is not None or self.high is not None:
+            self._check(value)
         try:
             return value.to_bytes(self.size, self.order, signed=self.signed)
         except OverflowError:
@@ -106,7 +108,7 @@ class Int(Field):
 
 
 def _sized(value: Any, shortest: int, longest: int) -> bytes:
-    if not isinstance(value, bytes | bytearray | memoryview):
+    if not isinstance(value, _BINARY):
         raise ValueError("must be bytes")
     if not shortest <= len(value) <= longest:
         wanted = shortest if shortest == longest else f"{shortest} to {longest}"
@@ -139,7 +141,8 @@ class Rest(Field):
         return _sized(value, self.shortest, self.longest)
 
     def extent(self, data: bytes, at: int) -> tuple[int, int]:
-        return at, max(at, len(data) - self.leave)
+        end = len(data) - self.leave
+        return at, end if end > at else at
 
     def decode(self, raw: bytes) -> bytes:
         return _sized(raw, self.shortest, self.longest)
@@ -252,7 +255,8 @@ class Layout:
         for field in self.fields:
             start, at = field.extent(data, at)
             if field.secret and start < len(data):
-                offsets += [start + offset for offset in field.secret(data[start:at], values)]
+                for offset in field.secret(data[start:at], values):
+                    offsets.append(start + offset)
         return frozenset(offsets)
 
     def may_hold_secret(self, request: Values) -> bool:

@@ -13,10 +13,11 @@ This module does the waiting. `step` keeps rule 5, and `replies` says which fram
 """
 
 from collections.abc import Callable, Container
+from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any
 
-from dcp_protocol import statuses
+from dcp_protocol import frames, statuses
 from dcp_protocol.commands import ACTIVATE, DEFAULT_BAUD, VERSION
 from dcp_protocol.errors import (
     DcpError,
@@ -28,7 +29,7 @@ from dcp_protocol.errors import (
     ProtocolError,
     StatusError,
 )
-from dcp_protocol.frames import INFO_AT, NAK, STX, Frame, encode, parse, with_checksum
+from dcp_protocol.frames import HEADER, INFO_AT, NAK, STX, Frame, encode, parse
 from dcp_protocol.hearing import QUIET_S, Hearing, Item
 from dcp_protocol.layout import Command, Values
 from dcp_protocol.port import Port
@@ -44,7 +45,6 @@ _QUERY = encode(VERSION.code)
 _POLL = encode(ACTIVATE.code, ACTIVATE.request.pack(wait_ms=0))
 
 _TRACE_POLLS_EVERY_S = 0.2
-_SHORTEST_REPLY = len(encode(0))
 _PIECE_S = 0.005
 
 _Begun = tuple[bytes, float]  # what has come so far, and when the command went out
@@ -56,7 +56,8 @@ class _Miss(Enum):
     NAK = "NAK"
 
 
-class _Job(NamedTuple):
+@dataclass(slots=True)
+class _Job:
     command: Command
     frame: bytes
     hidden: frozenset[int]
@@ -111,7 +112,7 @@ class Link:
         job = _Job(
             command,
             encode(command.code, info),
-            with_checksum(command.request.packed_secrets(info, values), info),
+            frames.with_checksum(command.request.packed_secrets(info, values), info),
             request,
             self._timeout_s + wait_s,
             command.harmless if harmless is None else harmless,
@@ -211,8 +212,8 @@ class Link:
         sent_at = self._monotonic()
         self._port.write(job.frame)
         data = self._port.read(job.timeout_s)
-        # A line delivers even the shortest reply in pieces.
-        while data and data[0] == STX and len(data) < _SHORTEST_REPLY:
+        # A line delivers even the shortest reply in pieces. Those that follow closely are joined.
+        while data and data[0] == STX and len(data) < (frames.claimed_length(data) or HEADER):
             if not (more := self._port.read(_PIECE_S)):
                 break
             data += more
@@ -270,7 +271,7 @@ class Link:
         if job.secret_reply:
             known = fits(job.command, reply)
             secret = layout.secret_offsets(info, job.request) if known else range(len(info))
-            self._recorder.received(data, with_checksum(secret, info))
+            self._recorder.received(data, frames.with_checksum(secret, info))
         else:
             self._recorder.received(data)
 

@@ -195,7 +195,7 @@ class Reader:
         """
         if slot != CONTACTLESS and slot not in range(0x20):
             raise ParameterError(f"slot must be 0x00 to 0x1F, or 0xFF, not {slot!r}")
-        if not isinstance(apdu, bytes | bytearray):
+        if not isinstance(apdu, (bytes, bytearray)):
             raise ParameterError("apdu must be bytes")
         answer: bytes = self._link.call(
             commands.TRANSMIT,

@@ -7,6 +7,7 @@ from typing import Literal
 from dcp_protocol.trace import Trace, TraceEvent
 
 _KEPT_FRAMES = 12
+_NONE: frozenset[int] = frozenset()
 _Direction = Literal["tx", "rx", "noise"]
 
 
@@ -63,13 +64,11 @@ class Recorder:
     def _record(
         self, direction: _Direction, data: bytes, hidden: Collection[int], at_s: float | None = None
     ) -> None:
-        offsets = frozenset(hidden)
-        entry = (
-            self._monotonic() if at_s is None else at_s,
-            direction,
-            blank(data, offsets),
-            offsets,
-        )
+        offsets = _NONE
+        if hidden:
+            offsets = frozenset(hidden)
+            data = blank(data, offsets)
+        entry = (self._monotonic() if at_s is None else at_s, direction, data, offsets)
         self._last.append(entry)
         if self._trace:
             self._trace(TraceEvent(*entry))

@@ -4,7 +4,7 @@ DCP frames have no sequence number, so the link leans on two facts: replies come
 their commands, and the reply to a version query can be told from any other.
 """
 
-from enum import Enum, auto
+from enum import StrEnum, auto
 
 from dcp_protocol.frames import Frame
 from dcp_protocol.layout import Command
@@ -13,13 +13,14 @@ from dcp_protocol.replies import fits
 _MOST_OWED = 32  # no reader holds on to more queries than this
 
 
-class State(Enum):
+# Both hash as strings do. A plain `Enum` hashes in Python, which shows in every exchange.
+class State(StrEnum):
     IN_STEP = auto()  # nothing can still come but replies to version queries
     IN_DOUBT = auto()  # a command's reply may still come, and then before the next version reply
     BEHIND = auto()  # likewise, but the next version reply may be older than that command
 
 
-class Event(Enum):
+class Event(StrEnum):
     COMMAND = auto()
     COMMAND_BEHIND_QUERIES = auto()  # sent while a version query is unanswered
     CLEAN_REPLY = auto()  # the only reply that the command can get
