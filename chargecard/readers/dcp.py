@@ -55,6 +55,7 @@ _NOT_THE_CARD: _Statuses = dict.fromkeys(
 )
 
 _POLL_MS = 32
+_SHORTEST_COMMAND_BITS = 70
 _SILENCES_FOR_NO_SWITCH = 2
 # SELECT of the master file: any answer shows that a card is there, and ends its transaction.
 _PROBE = bytes.fromhex("00A40000023F00")
@@ -184,11 +185,16 @@ class DcpReader(Reader):
             self._switch_silences += 1
             return False
         self._switch_silences = self._card = None
-        self._clock.sleep(common.FIELD_SETTLE_S)
+        self._settle()
         with suppress(dcp.StatusError):  # an activation may switch it on
             self.device.rf_on()
-        self._clock.sleep(common.FIELD_SETTLE_S)
+        self._settle()
         return True
+
+    def _settle(self) -> None:
+        """The reader acts on a command only once it is whole, so the next one's bytes count."""
+        on_the_line_s = _SHORTEST_COMMAND_BITS / (self._baud or max(BAUDS))
+        self._clock.sleep(max(0, common.FIELD_SETTLE_S - on_the_line_s))
 
     def _activate(self) -> Card | None:
         self._card = None

@@ -7,7 +7,7 @@ from chargecard.clock import Clock
 from chargecard.readers.contract import Card
 
 _RESET_EVERY_S = 0.43
-_RESET_TAKES_S = 0.017
+_RESET_TAKES_S = 0.014
 _NEARBY_S = 1.0
 
 

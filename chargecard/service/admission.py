@@ -72,9 +72,9 @@ class Admission:
     def may_have_company(self, uid: bytes) -> bool:
         """Whether another card in the same wallet could change what this card's tap means."""
         with self._store.lock:
-            live = self._store.live()
+            live, name = self._store.live(), uid.hex().upper()
             running = (CardNumbers.of(each).names(each.card) for each in live if each.on_connector)
-            if any(names[0] == uid.hex().upper() for names in running):
+            if any(names[0] == name for names in running) or self._recent.awaits_receipt(name):
                 return False
             waits = any(each.awaits_card for each in self._connectors.places())
             return bool(live) or self._recent.anyone() or not waits

@@ -87,6 +87,12 @@ class Hardware:
             raise ReaderOffline(self.reader_fault)
         return self._reader
 
+    @property
+    def shows_hold(self) -> bool:
+        """Whether the reader's own lights tell the driver to hold the card."""
+        has_lights = self._lights_answer and Capability.LIGHTS in self.reader.capabilities
+        return has_lights and self._shown is Signal.HOLD
+
     def slot_for(self, connector: int) -> int:
         """Unless the settings say, even connectors get the other slot if it has a SAM."""
         slots, first = self._settings.pile.sam_slots, self._settings.cards.purse.sam_slot

@@ -121,7 +121,7 @@ class Presence:
     def __init__(self, removal_s: float, remember: Callable[[list[Any]], None]) -> None:
         self._removal_s = removal_s
         self._remember = remember
-        self._remembered: list[Any] | None = None
+        self._remembered: list[Any] = []
         self.presentation = Presentation(self.save)
         # Cards that came after the others had been served. They are the next presentation if
         # those never answer again.
@@ -142,8 +142,9 @@ class Presence:
     def join_latecomers(self) -> list[Sighting]:
         """An earlier card has answered after them, so they are held up together with it."""
         joined, self.latecomers = self.latecomers, {}
-        self.presentation.cards |= joined
-        self.save()
+        if joined:
+            self.presentation.cards |= joined
+            self.save()
         return list(joined.values())
 
     def miss_others(self, seen: Sighting | None, now_s: float) -> list[Sighting]:
@@ -165,6 +166,7 @@ class Presence:
 
     def restore(self, remembered: list[Any], card: Card | None) -> None:
         """`card` is what lies on the reader after a restart. The first row's card had acted."""
+        self._remembered = remembered
         cards = {
             bytes.fromhex(key): Sighting(bytes.fromhex(key), bytes.fromhex(uid), number)
             for key, uid, number in remembered

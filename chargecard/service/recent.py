@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from billing.session import Session
 from chargecard.clock import Clock
+from chargecard.service.evidence import CardNumbers
 from chargecard.service.store import SessionStore
 from chargecard.service.taps import Past, Place
 
@@ -39,6 +40,12 @@ class RecentCards:
         past = self._cards.get(card)
         return past is not None and past.left_s == math.inf
 
+    def awaits_receipt(self, uid: str) -> bool:
+        """Whether this card's next tap can only finish: it pays, or is shown its receipt."""
+        now_s = self._clock.monotonic()
+        with self._store.lock:
+            return any(p.uid == uid and p.awaits_receipt(now_s) for p in self._cards.values())
+
     def anyone(self) -> bool:
         now_s = self._clock.monotonic()
         with self._store.lock:
@@ -54,8 +61,9 @@ class RecentCards:
     def ended(self, card: str, session: Session) -> None:
         """A charge has ended, or is about to, and this card has yet to see the receipt."""
         group = session.group if card == session.card else None
+        uid = CardNumbers.of(session).names(card)[0] if card == session.card else ""
         now_s = self._clock.monotonic()
-        self._set(card, Past(session.id, session.connector, True, now_s, group=group))
+        self._set(card, Past(session.id, session.connector, True, now_s, group=group, uid=uid))
 
     def gave_up(self, session: Session) -> None:
         """A session has left its car with no energy given."""

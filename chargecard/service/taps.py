@@ -108,6 +108,7 @@ class Past:
     closed_s: float = -math.inf  # when it ended, was paid, or its receipt was first shown
     left_s: float = math.inf  # when its car was unplugged; never, while it is there
     group: str | None = None  # whose cards may come for that receipt too
+    uid: str = ""  # of the card, where it is known
 
     def awaits_receipt(self, now_s: float) -> bool:
         return self.receipt_due and self.car_is_near(now_s)

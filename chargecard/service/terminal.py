@@ -32,6 +32,9 @@ MAX_TRIES = 5  # for one card in one presentation, each from a fresh activation
 WAIT_MS = 200  # a card that arrives ends the wait at once; a stop waits this long for the SAM
 SHORTEST_POLL_S = 0.05
 RESTING_POLL_S = 0.15  # a request from the controller ends this rest at once
+FORGOTTEN_POLL_S = 0.25  # likewise, for a card that has had nothing to do in this many polls:
+FORGOTTEN_AFTER = 15
+QUICK_SELECT_S = 0.05  # such a purse soon comes to a commit, which its announcement can share
 _AFTER_A_WAIT = (Refusal.PIN_TIMEOUT, Refusal.NO_ANSWER, Refusal.DECLINED)
 
 
@@ -82,7 +85,11 @@ class Terminal:
             return SHORTEST_POLL_S
         for late in self._presence.join_latecomers():
             self._display.refusal(late.uid.hex().upper(), Refusal.ONE_CARD, {})
-        return 0 if self._attend(self._presence.presentation, sighting, card) else RESTING_POLL_S
+        now = self._presence.presentation
+        if self._attend(now, sighting, card):
+            return 0
+        forgotten = now.idle_polls > FORGOTTEN_AFTER and len(now.cards) == 1
+        return FORGOTTEN_POLL_S if forgotten else RESTING_POLL_S
 
     def _first_poll(self) -> Card | None:
         """A card that lay here before a restart has left only by the usual measure."""
@@ -105,18 +112,21 @@ class Terminal:
         with self._handling(now, sighting):
             if not self._has_business(now, sighting, changed=card.uid != sighting.uid):
                 return False
+            asked_s = self._clock.monotonic()
             presented = identify(card, self._hardware.reader, self._settings.cards.purse)
+            is_quick = presented.purse and self._clock.monotonic() - asked_s < QUICK_SELECT_S
             self._greet(now, sighting, presented)
             if now.number not in (None, presented.number) or sighting.serial in sighting.refused:
                 return False
             if self._awaits_answer(now, presented.number):
                 return False
+            if not (is_quick and self._hardware.shows_hold):
+                self._display.hold()  # stores `card_presented`, for the controller's screen
             self._transact(now, sighting, presented)
         return True
 
     def _transact(self, now: Presentation, sighting: Sighting, card: PresentedCard) -> None:
         now.idle_polls, now.failure = 0, None
-        self._display.hold()
         try:
             self._transactions.serve(now, card)
         except AnswerAwaited:
@@ -149,9 +159,11 @@ class Terminal:
         """Announce a new card, but not one with no purse that only changes its UID."""
         serial = card.info.number if card.info else ""
         known = sighting.number in (card.number, now.number) or serial in sighting.refused
-        if sighting.number is None or not (known or serial == sighting.serial):
-            self._store.note("card_presented", card=card.number, uid=card.card.uid.hex().upper())
+        is_new = sighting.number is None or not (known or serial == sighting.serial)
         sighting.uid, sighting.number, sighting.serial = card.card.uid, card.number, serial
+        if is_new:
+            self._store.note("card_presented", card=card.number, uid=card.card.uid.hex().upper())
+            self._presence.save()
 
     def _see_off(self, now: Presentation, sighting: Sighting) -> None:
         if sighting.number is not None:
@@ -171,6 +183,7 @@ class Terminal:
             now, sighting, card = self._asked
             card.answer = question
             with self._handling(now, sighting):
+                self._display.hold()
                 self._transact(now, sighting, card)
             return
         now = self._presence.presentation

@@ -39,7 +39,7 @@ def test_a_card_that_draws_a_new_uid_each_time_is_one_presentation(site, card):
 
     def redraw(operation):
         if operation.name == "activate":
-            card.memory.uid = b"\x08" + next(serials).to_bytes(3)
+            card.uid = b"\x08" + next(serials).to_bytes(3)
 
     site.bay.before.append(redraw)
     site.plug()

@@ -227,7 +227,7 @@ def test_field_case_25_a_type_b_purse_beside_a_phone_keeps_charging(site, order)
 
     def redraw(operation):
         if operation.name == "activate":
-            phone.memory.uid = b"\x08" + next(serials).to_bytes(3)
+            phone.uid = b"\x08" + next(serials).to_bytes(3)
 
     site.bay.before.append(redraw)
     site.plug()
