@@ -1,4 +1,4 @@
-"""Measure each figure beside its baseline: python -m benchmarks [NAME ...] [--quick]"""
+"""Measure each figure beside its baseline: python -m benchmarks [NAME ...] [OPTIONS]"""
 
 import argparse
 import json
@@ -10,11 +10,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from benchmarks import exchange, footprint, scale, seconds, startup, taps
-from benchmarks.figures import FULL, QUICK, Figure, Size, row
+from benchmarks import exchange, footprint, scale, seconds, session, startup, taps
+from benchmarks.commits import RELEASED, Commit, NoSuchCommit, unpack
+from benchmarks.figures import LONG, QUICK, USUAL, Figure, Size, row
 from benchmarks.processes import run
 
 
@@ -36,6 +37,7 @@ BENCHMARKS = {
     "seconds": seconds.measure,
     "exchange": exchange.measure,
     "taps": taps.measure,
+    "session": session.measure,
     "start": startup.measure_service,
     "commands": startup.measure_commands,
     "idle": footprint.measure_idle,
@@ -72,7 +74,12 @@ def _machine(folder: Path) -> str:
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
-    parser.add_argument("--quick", action="store_true", help="small sizes, to try things out")
+    sizes = parser.add_mutually_exclusive_group()
+    sizes.add_argument("--quick", action="store_true", help="small sizes, to try things out")
+    sizes.add_argument("--long", action="store_true", help="a million sessions; needs 12 GB")
+    parser.add_argument(
+        "--against", metavar="COMMIT", help=f"the second baseline; by default {RELEASED}"
+    )
     parser.add_argument("--json", action="store_true", help="one object a figure a line")
     parser.add_argument(
         "--folder", type=Path, default=Path("/var/tmp"), help="on the disk to measure"
@@ -85,6 +92,17 @@ def _options() -> argparse.Namespace:
     return options
 
 
+def _baseline(name: str | None, folder: Path) -> Commit | None:
+    """Only a commit that was asked for must be there."""
+    try:
+        return unpack(name or RELEASED, folder)
+    except NoSuchCommit as error:
+        print(f"--against: {error}" if name else f"no second baseline: {error}", file=sys.stderr)
+        if name:
+            raise SystemExit(2) from None
+        return None
+
+
 def main() -> None:
     options = _options()
     names, started_s = options.names or BENCHMARKS, time.monotonic()
@@ -93,15 +111,18 @@ def main() -> None:
         # An installed package has its bytecode, whatever the checkout and the shell have.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         os.environ["PYTHONPYCACHEPREFIX"] = f"{top}/bytecode"
+        size = QUICK if options.quick else LONG if options.long else USUAL
+        size = replace(size, against=_baseline(options.against, Path(top, "baseline")))
         print(_machine(Path(top)), file=notes)
         print(row("Figure", "Value", "Baseline", "Ratio", "Target"), file=notes)
         for name in (name for name in BENCHMARKS if name in names):
             minutes, load = (time.monotonic() - started_s) / 60, os.getloadavg()[0]
             print(f"\n[{name}] minute {minutes:.1f}, load {load:.1f}", file=notes, flush=True)
             with tempfile.TemporaryDirectory(dir=top) as folder:
-                for figure in BENCHMARKS[name](QUICK if options.quick else FULL, Path(folder)):
+                for figure in BENCHMARKS[name](size, Path(folder)):
                     record = {"benchmark": name, **asdict(figure), "met": figure.met}
                     print(json.dumps(record) if options.json else figure.line(), flush=True)
+        print(f"\ndone in {time.monotonic() - started_s:.0f} s", file=notes)
 
 
 if __name__ == "__main__":

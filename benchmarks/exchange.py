@@ -16,7 +16,7 @@ from pymodbus.framer import FramerRTU
 
 from benchmarks.figures import Figure, Size
 from dcp_protocol import CONTACTLESS, Reader
-from dcp_protocol.commands import DEFAULT_BAUD, TRANSMIT
+from dcp_protocol.commands import DEFAULT_BAUD, TRANSMIT, VERSION
 from dcp_protocol.frames import encode
 
 ROUNDS = 20
@@ -25,10 +25,14 @@ ANSWER = bytes.fromhex("00004E209000")
 REQUEST, REPLY = encode(TRANSMIT.code, bytes([CONTACTLESS]) + APDU), encode(0, ANSWER)
 _REGISTERS = bytes.fromhex("010308" + "0001000200030004")
 _MODBUS_REPLY = _REGISTERS + FramerRTU.compute_CRC(_REGISTERS).to_bytes(2)  # as long as REPLY
+_VERSION = VERSION.reply.pack(specification=bytes(2), features=0, acquirer=bytes(8), vendor=b"")
+# Our link asks for the version when it takes a quick, equal reply for a copy of the last.
+_REPLIES = {REQUEST: REPLY, encode(VERSION.code): encode(0, _VERSION)}
 _FAR_END = f"""\
 import os
+replies = {_REPLIES!r}
 while request := os.read(0, 256):
-    os.write(0, {REPLY!r} if request[0] == 2 else {_MODBUS_REPLY!r})
+    os.write(0, replies.get(request, {_MODBUS_REPLY!r}))
 """
 
 Call = Callable[[], bool]  # whether the right answer came

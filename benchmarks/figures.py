@@ -2,24 +2,14 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
 
+from benchmarks.commits import CHECKOUT, Commit
 
-@dataclass(frozen=True)
-class Size:
-    exchanges: int
-    taps: int
-    starts: int
-    idle_s: int
-    readings: int
-    soak_sessions: int
-    ledger_sessions: int
-    piles: int
-
-
-FULL = Size(20_000, 300, 21, 30, 3600, 100_000, 1_000_000, 1000)
-QUICK = Size(2000, 12, 3, 4, 200, 300, 10_000, 20)
+T = TypeVar("T", float, tuple[float, ...])
 
 
 @dataclass(frozen=True)
@@ -55,15 +45,48 @@ class Figure:
         return row(self.name, value, baseline, ratio, target)
 
 
+@dataclass(frozen=True)
+class Size:
+    exchanges: int
+    cards: int
+    taps: int
+    sessions: int
+    starts: int
+    idle_s: int
+    soak_sessions: int
+    ledger_sessions: int
+    piles: int
+    against: Commit | None = None
+
+    @property
+    def codes(self) -> list[Path]:
+        """Where the services come from: the checkout, and then the baseline if there is one."""
+        return [CHECKOUT, self.against.folder] if self.against else [CHECKOUT]
+
+    def compared(
+        self, name: str, values: Iterable[float], unit: str, most: float | None = None
+    ) -> Figure:
+        """`values` are in the order of `codes`. With no baseline there is no target either."""
+        ours, *theirs = values
+        if self.against is None:
+            return Figure(name, ours, unit)
+        return Figure(f"{name} / {self.against.name}", ours, unit, theirs[0], most=most)
+
+
+QUICK = Size(2000, 3, 8, 1, 2, 3, 300, 3000, 20)
+USUAL = Size(20_000, 21, 200, 4, 7, 15, 5000, 50_000, 100)
+LONG = Size(20_000, 21, 600, 21, 21, 30, 100_000, 1_000_000, 1000)
+
+
 def row(name: str, value: str, baseline: str, ratio: str, target: str) -> str:
-    return f"{name:52} {value:>14} {baseline:>14} {ratio:>9}  {target}".rstrip()
+    return f"{name:60} {value:>14} {baseline:>14} {ratio:>9}  {target}".rstrip()
 
 
 def _number(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
 
 
-def percentile(samples: Sequence[float], percent: int) -> float:
+def percentile(samples: Sequence[T], percent: int) -> T:
     """By nearest rank, so that it is a sample that was really seen."""
     return sorted(samples)[math.ceil(len(samples) * percent / 100) - 1]
 

@@ -8,65 +8,81 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.emulator import emulating
 from benchmarks.figures import Figure, Size
-from benchmarks.processes import Service, counter, cpu_s, resident_mib, serving
-from benchmarks.taps import Driver
+from benchmarks.processes import counter, cpu_s, resident_mib
+from benchmarks.taps import Driver, driving
 from billing.session import State
 from chargecard.api.app import create_app
 from chargecard.rig.simulated import SimulatedPile
 from chargecard.sim.builtin import make_card
 
 _LIGHTS_OFF_S = 3.5
-_WEAR_SESSIONS = 5
+_SPARING_S = 15  # what `init` writes for `ledger.reading_interval_s`
 
 
-def _written(service: Service) -> int:
-    """Bytes that the process has sent towards the disk, in whole pages. Its log is among them."""
-    return counter(service.pid, "io", "write_bytes")
+def _written(pid: int) -> int:
+    """Bytes that the process has sent towards the disk, in whole pages."""
+    return counter(pid, "io", "write_bytes")
 
 
-def _idle(name: str, service: Service, seconds: int) -> Iterator[Figure]:
+def _idle(name: str, pids: list[int], size: Size) -> Iterator[Figure]:
     time.sleep(_LIGHTS_OFF_S)
     os.sync()  # a write to a page that is already dirty would not be counted
-    cpu_before_s, written_before = cpu_s(service.pid), _written(service)
-    time.sleep(seconds)
-    share = 100 * (cpu_s(service.pid) - cpu_before_s) / seconds
-    yield Figure(f"{name}: share of a core", share, "%", most=1)
-    yield Figure(f"{name}: written", _written(service) - written_before, "B", most=0)
+    before_s, written_before = [cpu_s(pid) for pid in pids], _written(pids[0])
+    time.sleep(size.idle_s)
+    shares = [100 * (cpu_s(pid) - s) / size.idle_s for pid, s in zip(pids, before_s, strict=True)]
+    yield Figure(f"{name}: share of a core", shares[0], "%", most=1)
+    if size.against:
+        yield size.compared("  the same", shares, "%")
+    yield Figure(f"{name}: written", _written(pids[0]) - written_before, "B", most=0)
 
 
 def measure_idle(size: Size, folder: Path) -> Iterator[Figure]:
-    with emulating(folder) as reader:
-        with serving(folder):
-            pass  # the start that makes the ledger also loads Alembic
-        with serving(folder) as service:
-            driver = Driver(reader, service)
-            driver.start()
-            driver.settle()
-            service.listen()
-            yield from _idle("idle", service, size.idle_s)
-            yield Figure("idle: resident", resident_mib(service.pid), "MiB", most=80)
-            reader.present(0)
-            yield from _idle("idle with a card resting", service, size.idle_s)
+    piles = [(folder / f"pile{number}", code) for number, code in enumerate(size.codes)]
+    with driving(piles):
+        pass  # the start that makes the ledger also loads Alembic
+    with driving(piles) as drivers:
+        for act in (Driver.start, Driver.settle):
+            for driver in drivers:
+                act(driver)
+        for driver in drivers:
+            driver.service.listen()
+        pids = [driver.service.pid for driver in drivers]
+        yield from _idle("idle", pids, size)
+        yield size.compared("idle: resident", map(resident_mib, pids), "MiB", most=1)
+        for driver in drivers:
+            driver.reader.present(0)
+        yield from _idle("idle with a card resting", pids, size)
+
+
+def _hour_mib(folder: Path, interval_s: int, wh_per_s: int) -> float:
+    """A whole session with one reading a second, under the simulated clock and on the real disk."""
+    folder.mkdir()
+    with SimulatedPile(folder, settings={"ledger": {"reading_interval_s": interval_s}}) as rig:
+        card = make_card("purse")
+        rig.run(1)
+        os.sync()
+        before = _written(os.getpid())
+        rig.controller.plug(1, 0)
+        rig.tap(card)
+        started_s = rig.clock.monotonic()
+        for second in range(1, 3601):
+            rig.step()
+            rig.clock.advance_to(started_s + second)
+            assert rig.controller.meter(1, second * wh_per_s).may_deliver
+        session = rig.controller.stop(1, 3600 * wh_per_s, "Local")
+        rig.tap(card)
+        rig.controller.unplug(1)
+        assert rig.pile.store.get(session.id).state is State.SETTLED
+    return (_written(os.getpid()) - before) / 2**20  # with the checkpoint at the ledger's close
 
 
 def measure_wear(size: Size, folder: Path) -> Iterator[Figure]:
-    """Each reading is its own commit, so sending them without a pause writes the same bytes."""
-    with emulating(folder) as reader, serving(folder) as service:
-        driver, before = Driver(reader, service), _written(service)
-        for _ in range(_WEAR_SESSIONS):
-            driver.start()
-            driver.stop_and_settle()
-        bare = (_written(service) - before) / _WEAR_SESSIONS
-        driver.start()
-        before, start_wh = _written(service), service.get("connectors/1")["limit_wh"] - 200_000
-        for number in range(size.readings):
-            assert service.post("meter", meter_wh=start_wh + 2 * (number + 1))["continue"]
-        each = (_written(service) - before) / size.readings
-    yield Figure("written for a session, readings apart", bare / 1024, "KiB")
-    yield Figure(f"written for a reading, mean of {size.readings}", each / 1024, "KiB")
-    yield Figure("written for an hour at one reading a second", (bare + 3600 * each) / 2**20, "MiB")
+    name = "written for an hour at one reading a second"
+    yield Figure(name, _hour_mib(folder / "default", 0, 10), "MiB")
+    sparing_mib = _hour_mib(folder / "sparing", _SPARING_S, 10)
+    yield Figure(f"  with reading_interval_s = {_SPARING_S}", sparing_mib, "MiB", most=3)
+    yield Figure("  with a meter that stands still", _hour_mib(folder / "still", 0, 0), "MiB")
 
 
 def _soak(folder: Path, sessions: int) -> list[float]:

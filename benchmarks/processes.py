@@ -1,7 +1,6 @@
 """The programs under measurement, each in a process of its own, and what Linux says of them."""
 
 import json
-import os
 import socket
 import subprocess
 import sys
@@ -12,6 +11,7 @@ from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
 
+from benchmarks.commits import CHECKOUT
 from chargecard.rig.simulated import FLAT_TARIFF
 
 CHARGECARD = (sys.executable, "-m", "chargecard")
@@ -54,8 +54,8 @@ def resident_mib(pid: int) -> float:
 
 
 def cpu_s(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    """From the clock that clock_getcpuclockid(3) names, since /proc counts only in 10 ms."""
+    return time.clock_gettime(~pid << 3 | 2)
 
 
 def write_settings(folder: Path, port: int = 8600) -> Path:
@@ -138,12 +138,15 @@ def _answer(connection: HTTPConnection) -> dict:
 
 
 @contextmanager
-def serving(folder: Path) -> Iterator[Service]:
-    """The service, once it is healthy, on the reader at `folder`/tty."""
+def serving(folder: Path, code: Path = CHECKOUT) -> Iterator[Service]:
+    """The service from `code`, once it is healthy, on the reader at `folder`/tty."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     command = [*CHARGECARD, "serve", "--config", write_settings(folder, port)]
-    with (folder / "log").open("w") as log, subprocess.Popen(command, stderr=log) as process:
+    with (
+        (folder / "log").open("w") as log,
+        subprocess.Popen(command, stderr=log, cwd=code) as process,
+    ):
         try:
             service = Service(process, folder, port)
             try:

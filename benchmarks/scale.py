@@ -13,6 +13,7 @@ from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
+from benchmarks.commits import CHECKOUT
 from benchmarks.emulator import emulating
 from benchmarks.figures import Figure, Size, median_ms
 from benchmarks.ledgers import synthesise
@@ -67,7 +68,7 @@ def measure_pile(size: Size, folder: Path) -> Iterator[Figure]:
     def compared(name: str, long_ms: float, short_ms: float) -> Figure:
         return Figure(f"{name}, {sizes}", long_ms, "ms", short_ms, most=_FLAT)
 
-    with driving([long, short]) as drivers:
+    with driving([(long, CHECKOUT), (short, CHECKOUT)]) as drivers:
         rounds = [
             [driver.start().heard_s for driver in drivers]
             + [driver.settle().heard_s for driver in drivers]

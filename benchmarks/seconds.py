@@ -69,7 +69,7 @@ def measure(size: Size, folder: Path) -> Iterator[Figure]:
         (folder / kind).mkdir()
         bench = Bench(options=TIMES, sams={1: make_sam()})
         with SimulatedPile(folder / kind, bench=bench) as pile:
-            visits = _visits(pile, kind, size.starts)
+            visits = _visits(pile, kind, size.cards)
         for what, waits in visits.items():
             most = MIFARE_START_S if name == "Mifare" and what != "payment" else None
             beeps_s, states_s = [w.beep_s for w in waits], [w.state_s for w in waits]
