@@ -1,6 +1,9 @@
-"""Many piles sync into one PostgreSQL server of this script's own, which keeps failing.
+"""Piles sync into PostgreSQL servers of this script's own.
 
 Run it from the checkout: python -m benchmarks.fleet [--piles 1000] [--json]
+
+It fails unless a fleet's books match to the fen after cuts and a crash, and a pile costs at most
+1.2 times what it costs in a fleet of a tenth the size. With --no-sites the second check fails.
 """
 
 import argparse
@@ -8,111 +11,54 @@ import json
 import random
 import statistics
 import tempfile
-import threading
 import time
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from decimal import Decimal
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from billing.errors import LedgerError
-from billing.export import Selection, stream_sessions
-from billing.export_totals import daily_totals
+from benchmarks.fleet_day import DISTRICT, Day
+from billing.fleet.enquiry import Enquiries
 from billing.fleet.link import connect
 from billing.fleet.sync import BATCH, sync
-from billing.ledger.store import Ledger
 from billing.lists import ListName
 from billing.lists_import import import_file
 from billing.lists_store import count_rows
-from tests.billing.samples import HOUR, NOON, SHANGHAI
+from tests.billing.samples import NOON, SHANGHAI
 from tests.fleet.cluster import Cluster
-from tests.fleet.support import Fleet, Relay, chain, charge, store, versions
+from tests.fleet.support import Fleet, Relay, chain, charge, owing, store, versions
 
-WORKERS = 4
-MAX_TRIES = 200
-_SUMMED = ("sessions", "energy_wh", "amount", "unsettled", "debited")
-
-
-def storm(fleet, piles, sessions, restarts, seed=1):
-    """Each pile charges and syncs twice. The totals to expect come from no ledger."""
-    names = [f"P{number:05}" for number in range(piles)]
-    expected = {name: Counter() for name in names}
-    for name in names:
-        fleet.enrol(name)
-    dice, server_up = random.Random(seed), threading.Event()
-
-    def budget():
-        return dice.randrange(2500 * sessions + 4000) if dice.random() < 0.5 else 1 << 60
-
-    def visit(name, half):
-        """Returns the number of failed rounds, and the end of the pile's chain."""
-        with Ledger.open(f"sqlite:///{fleet.folder}/{name}/ledger.db", name) as ledger:
-            store(ledger, _half_day(name, sessions, half, seed, expected[name]))
-            for failures in range(MAX_TRIES):
-                server_up.wait()
-                try:
-                    assert fleet.sync(ledger, relay.port).alarm is None
-                    return failures, chain(ledger)[-1]
-                except LedgerError as error:
-                    last_error = error
-            raise last_error
-
-    started_s, failures, heads, restarted = time.perf_counter(), 0, {}, 0
-    every = 2 * piles // (restarts + 1)
-    server_up.set()
-    with Relay(fleet.cluster.port, budget) as relay, ThreadPoolExecutor(WORKERS) as pool:
-        for half in (0, 1):
-            results = pool.map(visit, names, [half] * piles)
-            for done, (failed, head) in enumerate(results, half * piles + 1):
-                failures, heads[head[0]] = failures + failed, (head[1], head[-1])
-                if done % every == 0 and restarted < restarts:
-                    server_up.clear()
-                    try:
-                        fleet.cluster.kill()
-                        fleet.cluster.start()
-                    finally:
-                        server_up.set()
-                    restarted += 1
-    seconds = time.perf_counter() - started_s
-
-    found = {name: Counter() for name in names}
-    everything = stream_sessions(fleet.centre, Selection(), lambda *_: None)
-    for row in daily_totals(everything, SHANGHAI, ["pile"]):
-        found[row["pile"]].update({name: Decimal(row[name]) for name in _SUMMED})
-    ends = fleet.query(
-        "SELECT DISTINCT ON (pile) pile, count(*) OVER (PARTITION BY pile), hash FROM entries"
-        " ORDER BY pile, seq DESC"
-    )
-    return {
-        "piles": piles,
-        "entries": sum(count for count, _ in heads.values()),
-        "connections_cut": relay.cuts,
-        "server_restarts": restarted,
-        "failed_rounds": failures,
-        "seconds": round(seconds, 1),
-        "yuan_at_piles": str(sum(each["amount"] for each in expected.values())),
-        "yuan_at_centre": str(sum(each["amount"] for each in found.values())),
-        "totals_match": found == expected,
-        "chains_match": heads == {pile: (count, digest) for pile, count, digest in ends},
-        "alarms": len(fleet.alarms()),
-    }
+WORKERS = 3
+MOST_GROWTH = 1.2
+_PER_PILE = ("bytes_per_pile", "server_ms_per_pile")
 
 
-def _half_day(pile, sessions, half, seed, totals):
-    """One pile in twenty ends each half with a debt. The morning's is paid in the afternoon."""
-    dice, steps = random.Random(f"{seed}{pile}"), []
-    for number in range(sessions):
-        wh = dice.randrange(1, 90_000)
-        steps += versions(pile, number, wh, NOON + number * HOUR)
-        if half:
-            fen = (wh * 1825 + 5000) // 10_000  # 1.825 yuan a kWh, rounded half up
-            owing = number == sessions - 1 and int(pile[1:]) % 20 == 0
-            totals.update(sessions=1, energy_wh=wh, amount=Decimal(fen) / 100)
-            totals["unsettled" if owing else "debited"] += Decimal(fen) / 100
-    unpaid = 2 if int(pile[1:]) % 20 == 0 else 0
-    noon = sessions // 2 * 7 - unpaid
-    return steps[noon : len(steps) - unpaid] if half else steps[:noon]
+def growth(piles, *, sites=True):
+    """The two fleets take turns, so that both meet the same load on the machine."""
+    with ExitStack() as stack:
+        sizes = (max(piles // 10 // DISTRICT, 1) * DISTRICT, piles)
+        days = [stack.enter_context(Day(size, sites=sites)) for size in sizes]
+        pool = ThreadPoolExecutor(WORKERS)
+        stack.callback(pool.shutdown, cancel_futures=True)
+        turns = [(day, n) for day in days for n in range(day.piles // DISTRICT)]
+        turns.sort(key=lambda turn: turn[1] / turn[0].piles)
+        runs = [(day, district, pool.submit(day.run, district)) for day, district in turns]
+        for day, district, run in runs:
+            if district == day.piles // DISTRICT // 2:
+                day.crash()  # while the workers are in mid-call
+            run.result()
+        small, large = (day.outcome() for day in days)
+    ratios = {name: round(large[name] / small[name], 3) for name in _PER_PILE}
+    return {"small": small, "large": large, "growth": ratios}
+
+
+def faults(results):
+    """What is wrong with the results of `growth`."""
+    for day in (results["small"], results["large"]):
+        if day["alarms"] or not (day["books_match"] and day["chains_match"]):
+            yield f"the centre does not agree with its {day['piles']:,} piles"
+    for name, ratio in results["growth"].items():
+        if ratio > MOST_GROWTH:
+            yield f"{name} grew {ratio} times with the fleet"
 
 
 def throughput(fleet, sessions, rounds):
@@ -150,22 +96,29 @@ def _rate(rates, rows):
     rates.append(len(rows) / (time.perf_counter() - started_s))
 
 
-def traffic(fleet, blocked):
-    """Bytes both ways, without TLS, and the time that a long blocked list takes."""
+def traffic(fleet, blocked, rounds):
+    """Bytes both ways without TLS, the server's time for a call, and a long blocked list."""
     origin, other = fleet.ledger("W1"), fleet.ledger("W2")
     with Relay(fleet.cluster.port, lambda: 1 << 60) as relay:
 
         def carried(ledger):
             before = relay.carried
-            fleet.sync(ledger, relay.port)
+            fleet.sync(ledger, relay.port, "north")
             return relay.carried - before
 
-        idle = carried(origin)
-        charge(origin, *range(100))
-        per_session = (carried(origin) - idle) // 100
-        store(origin, [step for n in range(100, 200) for step in list(versions("W1", n))[:5]])
-        fleet.sync(origin)
-        per_debt = (carried(other) - idle) // 100
+        idle = [carried(each) for each in (origin, other, other)][-1]
+        charge(origin, *range(rounds))
+        per_session = (carried(origin) - idle) // rounds
+        owed = [list(versions("W1", n)) for n in range(rounds, 2 * rounds)]
+        owing(origin, *range(rounds, 2 * rounds))
+        carried(origin)
+        per_debt = (carried(other) - idle) // rounds
+        before = relay.carried
+        assert Enquiries(fleet.url("W2", relay.port), "W2").about(owed[0][0].card, 60).debts
+        per_enquiry = relay.carried - before
+        store(origin, [step for steps in owed for step in steps[5:]])
+        carried(origin)
+        per_withdrawal = (carried(other) - idle) // rounds
 
         path, dice = fleet.folder / "blocked.csv", random.Random(1)
         path.write_text("".join(f"{dice.getrandbits(80):020X}\n" for _ in range(blocked)))
@@ -175,15 +128,19 @@ def traffic(fleet, blocked):
         per_card = (carried(other) - idle) // blocked
         pulled_s = time.perf_counter()
     assert count_rows(other)["blocked"] == blocked
-    idle_rounds = []
-    for _ in range(20):
+    fleet.query("CHECKPOINT")
+    idle_rounds, before_s = [], fleet.cluster.restart()
+    for _ in range(rounds):
         with _rate(idle_rounds, [None]):
-            fleet.sync(other)
+            fleet.sync(other, site="north")
     return {
         "idle_round_bytes": idle,
         "idle_round_ms": round(1000 / statistics.median(idle_rounds), 1),
+        "idle_round_server_ms": round(1000 * (fleet.cluster.restart() - before_s) / rounds, 1),
         "bytes_per_session": per_session,
         "bytes_per_debt": per_debt,
+        "bytes_per_withdrawal": per_withdrawal,
+        "bytes_per_enquiry": per_enquiry,
         "bytes_per_blocked_card": per_card,
         "blocked_cards": blocked,
         "blocked_import_s": round(imported_s - started_s, 1),
@@ -191,18 +148,12 @@ def traffic(fleet, blocked):
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--piles", type=int, default=1000)
-    parser.add_argument("--blocked", type=int, default=1_000_000)
-    parser.add_argument("--json", action="store_true")
-    options = parser.parse_args()
+def _one_pile(options):
+    size = min(options.piles, 1000)
     parts = {
-        "throughput": lambda fleet: throughput(fleet, sessions=2000, rounds=5),
-        "traffic": lambda fleet: traffic(fleet, options.blocked),
-        "storm": lambda fleet: storm(fleet, options.piles, sessions=10, restarts=3),
+        "throughput": lambda fleet: throughput(fleet, sessions=2 * size, rounds=3),
+        "traffic": lambda fleet: traffic(fleet, options.blocked, rounds=min(size, 100)),
     }
-    results = {}
     with Cluster() as cluster:
         for name, measure in parts.items():
             cluster.run(f"CREATE DATABASE {name} OWNER operator")
@@ -210,14 +161,26 @@ def main():
                 tempfile.TemporaryDirectory() as folder,
                 Fleet(cluster, name, Path(folder)) as fleet,
             ):
-                results[name] = measure(fleet)
-            if not options.json:
-                print(name, *(f"  {k:26} {v}" for k, v in results[name].items()), sep="\n")
+                yield name, measure(fleet)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--piles", type=int, default=1000, help=f"a multiple of {DISTRICT}")
+    parser.add_argument("--blocked", type=int, default=50_000, help="cards on the blocked list")
+    parser.add_argument("--no-sites", action="store_true", help="send every debt to every pile")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    if options.piles < DISTRICT or options.piles % DISTRICT or options.blocked < 1:
+        parser.error(f"--piles must be a multiple of {DISTRICT}, and both numbers above 0")
+    results = dict(_one_pile(options)) | growth(options.piles, sites=not options.no_sites)
     if options.json:
         print(json.dumps(results))
-    outcome = results["storm"]
-    if outcome["alarms"] or not (outcome["totals_match"] and outcome["chains_match"]):
-        raise SystemExit("the centre does not agree with the piles")
+    else:
+        for name, figures in results.items():
+            print(name, *(f"  {k:26} {v}" for k, v in figures.items()), sep="\n")
+    if wrong := "; ".join(faults(results)):
+        raise SystemExit(wrong)
 
 
 if __name__ == "__main__":

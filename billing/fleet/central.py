@@ -40,7 +40,7 @@ _TOO_OLD = text(
     " ORDER BY id"
 )
 # A pile that vanishes in mid-call must not keep its connection or its locks.
-_ROLE_SETTINGS = {"statement_timeout": "5min", "idle_session_timeout": "10min"}
+ROLE_SETTINGS = {"statement_timeout": "5min", "idle_session_timeout": "10min"}
 _DESK_READS = "SELECT ON entries, set_aside, sessions, meters, card_names, card_lists, debts"
 _ALLOW_DESK, _FORBID_DESK = f"GRANT {_DESK_READS} TO {{}}", f"REVOKE {_DESK_READS} FROM {{}}"
 
@@ -92,7 +92,7 @@ def add_pile(database: Database, pile: str, password: str) -> str:
             SQL("{} ROLE {} LOGIN CONNECTION LIMIT 8 PASSWORD {}").format(verb, name, verifier),
             *(
                 SQL("ALTER ROLE {} SET {} = {}").format(name, Identifier(key), Literal(value))
-                for key, value in _ROLE_SETTINGS.items()
+                for key, value in ROLE_SETTINGS.items()
             ),
         ]
         for statement in statements:

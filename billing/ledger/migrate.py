@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import tempfile
+import threading
 from contextlib import closing
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from billing.ledger.database import Database
 # the cost of importing Alembic.
 REVISIONS = ("0001", "0002", "0003", "0004", "0005", "0006")
 
+_ALEMBIC = threading.Lock()  # it keeps the connection in a global, which two threads would share
 _PILES_WAIT = "20s"  # for the calls that are under way. No other pile can sync meanwhile.
 _HOLDERS = """
     SELECT string_agg(DISTINCT usename, ', ') FROM pg_locks JOIN pg_stat_activity USING (pid)
@@ -65,7 +67,7 @@ def upgrade(database: Database, revision: str = "head") -> None:
     from alembic import command
     from alembic.config import Config
 
-    with database.write() as connection:
+    with _ALEMBIC, database.write() as connection:
         if not database.path and inspect(connection).has_table("piles"):
             _hold_piles(connection, database.name)
         config = Config(attributes={"connection": connection})

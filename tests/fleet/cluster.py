@@ -36,6 +36,7 @@ class Cluster:
         self._as_user = _unprivileged()
         self._settings = {"unix_socket_directories": "", "listen_addresses": "127.0.0.1"} | settings
         self._process = None
+        self._used_s = 0.0
         self.password = secrets.token_hex(12)
         self.port = free_port()
 
@@ -99,9 +100,17 @@ class Cluster:
     def kill(self):
         """An immediate shutdown: the next start must recover from the write-ahead log."""
         if self._process:
+            before = os.times()
             self._process.send_signal(signal.SIGQUIT)
             self._process.wait()
             self._process = None
+            self._used_s += sum(os.times()[2:4]) - sum(before[2:4])  # of children that have ended
+
+    def restart(self):
+        """A crash. Returns the processor time that all the server's processes have used so far."""
+        self.kill()
+        self.start()
+        return self._used_s
 
     def connect(self, database="postgres", user="postgres", password=None):
         import psycopg

@@ -58,7 +58,7 @@ class Fleet(ExitStack):
         """Give the pile a role, and a folder with a ledger and settings. Returns the settings."""
         central.add_pile(self.centre.database, pile, PASSWORD)
         (self.folder / pile).mkdir()
-        (self.folder / pile / "ledger.db").write_bytes(_empty_ledger())
+        (self.folder / pile / "ledger.db").write_bytes(empty_ledger())
         config = self.config_of(pile)
         config.write_text(
             f'pile.id = "{pile}"\nreader.port = "tty"\ntariff.file = "../tariff.toml"\n'
@@ -91,7 +91,7 @@ class Fleet(ExitStack):
 
 
 @cache
-def _empty_ledger():
+def empty_ledger():
     with tempfile.TemporaryDirectory() as folder:
         Ledger.open(f"sqlite:///{folder}/empty.db", "-").close()
         return Path(folder, "empty.db").read_bytes()
@@ -164,6 +164,7 @@ class Relay:
 
     def __init__(self, port, budget):
         self.cuts = self.carried = 0
+        self._counting = threading.Lock()
         self._target, self._budget = port, budget
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
@@ -199,8 +200,9 @@ class Relay:
                 for key, _ in selector.select():
                     if not (data := key.fileobj.recv(1 << 16)):
                         return
-                    self.cuts += len(data) > left
-                    self.carried += min(len(data), left)
+                    with self._counting:
+                        self.cuts += len(data) > left
+                        self.carried += min(len(data), left)
                     key.data.sendall(data[:left])
                     if (left := left - len(data)) < 0:
                         return

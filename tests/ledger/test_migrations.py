@@ -2,6 +2,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -99,3 +100,12 @@ def test_field_case_24_a_migration_is_killed_after_any_statement(path, next_vers
         assert dump(copy) == new
         assert dump(f"{copy}.before-test") == old
     assert outcomes == sorted(outcomes) and outcomes.count(0) > 8 and outcomes[-1] == 1
+
+
+def test_threads_make_their_ledgers_at_once(tmp_path):
+    def make(name):
+        with Ledger.open(f"sqlite:///{tmp_path}/{name}.db", name) as ledger:
+            return ledger.open_sessions()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(make, "ABCD")) == [[]] * 4
