@@ -23,14 +23,18 @@ def _measure_fleet(size: Size, folder: Path) -> Iterator[Figure]:
     """It fails unless the centre agrees with the piles to the fen."""
     options = ("--piles", str(size.piles), "--blocked", str(size.ledger_sessions), "--json")
     results = json.loads(run(sys.executable, "-m", "benchmarks.fleet", *options).output)
-    rates, storm = results["throughput"], results["storm"]
+    rates, small, large = (results[name] for name in ("throughput", "small", "large"))
     ours, plain = rates["sync_entries_per_s"], rates["plain_insert_rows_per_s"]
     yield Figure("sync / plain batch insert", ours, "rows/s", plain, least=0.334)
     traffic = results["traffic"]
     yield Figure("a sync with nothing new", traffic["idle_round_ms"], "ms")
     yield Figure(f"pulling {size.ledger_sessions:,} blocked cards", traffic["blocked_pull_s"], "s")
-    trouble = f"{storm['connections_cut']} cuts, {storm['server_restarts']} restarts"
-    yield Figure(f"{size.piles:,} piles synced through {trouble}", storm["seconds"], "s")
+    sizes = f"{large['piles']:,} piles / {small['piles']:,}"
+    for name, key, unit in (
+        ("bytes", "bytes_per_pile", "B"),
+        ("server time", "server_ms_per_pile", "ms"),
+    ):
+        yield Figure(f"{name} for each pile, {sizes}", large[key], unit, small[key], most=1.2)
 
 
 BENCHMARKS = {

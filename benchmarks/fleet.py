@@ -149,10 +149,10 @@ def traffic(fleet, blocked, rounds):
 
 
 def _one_pile(options):
-    size = min(options.piles, 1000)
+    sessions = min(2 * options.piles, 600)
     parts = {
-        "throughput": lambda fleet: throughput(fleet, sessions=2 * size, rounds=3),
-        "traffic": lambda fleet: traffic(fleet, options.blocked, rounds=min(size, 100)),
+        "throughput": lambda fleet: throughput(fleet, sessions, rounds=3),
+        "traffic": lambda fleet: traffic(fleet, options.blocked, rounds=min(options.piles, 100)),
     }
     with Cluster() as cluster:
         for name, measure in parts.items():

@@ -58,7 +58,6 @@ class Day(ExitStack):
         self._heads = {}
 
     def __enter__(self):
-        logins, shared = random.Random(1), random.Random(2)
         with ExitStack() as stack:
             self._cluster = cluster = stack.enter_context(Cluster())
             cluster.run("CREATE DATABASE day OWNER operator")
@@ -68,13 +67,8 @@ class Day(ExitStack):
             self._enrol()
             cluster.run("CHECKPOINT")
             self._before_s = cluster.restart()
-            # Each connection is cut at a random byte: a third of logins, and every shared one.
-            self._logins = stack.enter_context(
-                Relay(cluster.port, lambda: logins.randrange(24_000))
-            )
-            self._shared = stack.enter_context(
-                Relay(cluster.port, lambda: shared.randrange(1 << 20))
-            )
+            self._logins = stack.enter_context(_cutting(cluster.port, 24_000))  # about a third
+            self._shared = stack.enter_context(_cutting(cluster.port, 1 << 20))
             self.push(stack.pop_all())
         self._up.set()
         return self
@@ -118,7 +112,7 @@ class Day(ExitStack):
             **{name: str(sum(each[name] for each in booked.values())) for name in _BOOKED[:3]},
             "books_match": booked == self._expected,
             "chains_match": self._heads == {pile: (count, last) for pile, count, last in ends},
-            "alarms": len(self.fleet.alarms()),
+            "alarms": len(self.fleet.query("TABLE alarms")),
         }
 
     def _books(self):
@@ -202,7 +196,7 @@ class Day(ExitStack):
         return Ledger(own[place], _name(number))
 
     def _enrol(self):
-        """As `add-pile` does, but with a password hash of one round, which only a client pays."""
+        """As `add-pile` and a first sync do. The password's hash has one round, for speed."""
         salt = b"benchmark"
         salted = hashlib.pbkdf2_hmac("sha256", PASSWORD.encode(), salt, 1)
         client, server = (hmac.digest(salted, k, "sha256") for k in (b"Client Key", b"Server Key"))
@@ -211,14 +205,22 @@ class Day(ExitStack):
         with self._cluster.connect("day", "operator") as connection:
             for first in range(0, self.piles, 100):
                 statements = []
-                for pile in map(_name, range(first, min(first + 100, self.piles))):
+                for number in range(first, min(first + 100, self.piles)):
+                    pile, site = _name(number), self._site(number) or ""
                     role = f'ROLE "pile_{pile}"'
                     statements += [
                         f"CREATE {role} LOGIN CONNECTION LIMIT 8 PASSWORD '{verifier}'",
                         *(f"ALTER {role} SET {k} = '{v}'" for k, v in ROLE_SETTINGS.items()),
-                        f"INSERT INTO piles (id, role) VALUES ('{pile}', 'pile_{pile}')",
+                        "INSERT INTO piles (id, role, site)"
+                        f" VALUES ('{pile}', 'pile_{pile}', nullif('{site}', ''))",
                     ]
                 connection.execute(";".join(statements))
+
+
+def _cutting(port, within):
+    """It cuts each connection at a random byte, if the connection gets that far."""
+    dice = random.Random(within)
+    return Relay(port, lambda: dice.randrange(within))
 
 
 def _name(number):

@@ -32,7 +32,7 @@ CREATE OR REPLACE FUNCTION fleet_next_version(which text) RETURNS bigint LANGUAG
 BEGIN
     PERFORM FROM feeds WHERE name = which FOR UPDATE;
     RETURN greatest(
-        (SELECT max(version) + 1 FROM feed_items WHERE feed = which),
+        (SELECT version + 1 FROM feed_items WHERE feed = which ORDER BY version DESC LIMIT 1),
         (SELECT max(version) + 1 FROM withdrawn_debts WHERE which = 'debts'),
         (extract(epoch FROM clock_timestamp()) * 1000000)::bigint
     );
@@ -41,8 +41,8 @@ END $$;
 CREATE OR REPLACE FUNCTION fleet_publish(which text, item text, content text) RETURNS void
 LANGUAGE sql AS $$
     INSERT INTO feed_items (feed, key, version, born, body, site)
-    SELECT which, item, next, next, content,
-        CASE which WHEN 'debts' THEN (SELECT site FROM piles WHERE id = content::jsonb ->> 'pile') END
+    SELECT which, item, next, next, content, CASE which
+        WHEN 'debts' THEN (SELECT site FROM piles WHERE id = content::jsonb ->> 'pile') END
     FROM fleet_next_version(which) AS next
     ON CONFLICT (feed, key) DO UPDATE SET version = excluded.version, body = excluded.body
 $$;
@@ -131,9 +131,11 @@ BEGIN
     WHERE f.feed IN ('counters', 'locks') AND f.key = card AND NOT f.removed;
 END $$;
 
--- As before, with the pile's site and its small feeds.
+-- As before, with the pile's site and its small feeds. Most feeds are small, so the planner would
+-- read a large one whole to find its last version, if it were allowed max() or a sort.
 CREATE OR REPLACE FUNCTION fleet_hello() RETURNS jsonb LANGUAGE plpgsql
-SECURITY DEFINER SET search_path = public, pg_temp SET enable_seqscan = off SET jit = off AS $$
+SECURITY DEFINER SET search_path = public, pg_temp SET enable_seqscan = off SET jit = off
+SET enable_sort = off AS $$
 DECLARE
     me text := fleet_caller();
     speaks integer := fleet_protocol();
@@ -164,7 +166,10 @@ BEGIN
         'versions', (
             SELECT jsonb_object_agg(name, greatest(
                 0,
-                (SELECT max(version) FROM feed_items WHERE feed = name AND protocol <= speaks),
+                (
+                    SELECT version FROM feed_items WHERE feed = name AND protocol <= speaks
+                    ORDER BY version DESC LIMIT 1
+                ),
                 CASE name
                     WHEN 'debts' THEN (SELECT max(version) FROM withdrawn_debts)
                     WHEN 'debts@' || place THEN greatest(
@@ -201,7 +206,8 @@ END $$;
 -- beginning. With `after` alone, each page would bring the withdrawals of debts that it skipped.
 CREATE OR REPLACE FUNCTION fleet_pull(which text, after bigint, most integer)
 RETURNS TABLE (version bigint, key text, body text, removed boolean) LANGUAGE plpgsql STABLE
-SECURITY DEFINER SET search_path = public, pg_temp SET enable_seqscan = off SET jit = off AS $$
+SECURITY DEFINER SET search_path = public, pg_temp SET enable_seqscan = off SET jit = off
+SET enable_sort = off AS $$
 #variable_conflict use_column
 DECLARE
     speaks integer := fleet_protocol();

@@ -62,6 +62,25 @@ def test_other_sites_cost_a_pile_no_call_and_no_write(fleet, monkeypatch):
     assert fleet.sync(pile, site="north").pulled == {"debts": 0, "blocked": 0, "tariff": 0}
 
 
+@pytest.mark.parametrize("analysed", [False, True])
+def test_the_server_reads_no_more_for_a_pile_as_other_sites_fill_the_feeds(fleet, analysed):
+    fleet.sync(fleet.ledger("P"), site="north")
+    fleet.query("""
+        INSERT INTO feed_items (feed, key, version, site)
+        SELECT feed, n, n, CASE feed WHEN 'debts' THEN n END FROM generate_series(1, 500) AS n,
+            unnest(ARRAY['debts', 'locks', 'counters@' || n, 'adjustments@' || n]) AS feed;
+        INSERT INTO withdrawn_debts SELECT n, 1, n, n, n FROM generate_series(501, 1000) AS n
+    """)
+    if analysed:
+        fleet.query("ANALYZE feed_items, withdrawn_debts")
+    calls = "SELECT fleet_hello(), fleet_pull('debts@north', 1, 1000), fleet_card('01020304')"
+    read = "SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class WHERE relname ~ %s"
+    with fleet.cluster.connect(fleet.database, "pile_P", PASSWORD) as pile, pile.transaction():
+        for _ in range(8):  # the server plans a statement anew after its fifth run
+            pile.execute(calls)
+        assert 0 < pile.execute(read, ["^(feed_items|withdrawn|debts_by)"]).fetchone()[0] < 100
+
+
 @pytest.mark.parametrize("site", [None, "north"])
 def test_a_withdrawal_reaches_only_the_piles_that_had_the_debt(fleet, monkeypatch, site):
     monkeypatch.setattr(pull, "PAGE", 2)
