@@ -149,9 +149,8 @@ def traffic(fleet, blocked, rounds):
 
 
 def _one_pile(options):
-    sessions = min(2 * options.piles, 600)
     parts = {
-        "throughput": lambda fleet: throughput(fleet, sessions, rounds=3),
+        "throughput": lambda fleet: throughput(fleet, sessions=500, rounds=3),
         "traffic": lambda fleet: traffic(fleet, options.blocked, rounds=min(options.piles, 100)),
     }
     with Cluster() as cluster:
