@@ -100,7 +100,7 @@ def _cause(problem: Problem) -> str:
     kind, limits = problem["type"], problem.get("ctx", {})
     if kind == "value_error":
         return str(limits["error"])
-    if kind == "string_pattern_mismatch":
+    if kind == "string_pattern_mismatch" and limits["pattern"] in _PATTERNS:
         return _PATTERNS[limits["pattern"]]
     if kind in ("literal_error", "enum"):
         choices = [each.strip("'") for each in re.split(", | or ", limits["expected"])]

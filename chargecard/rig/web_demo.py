@@ -131,6 +131,9 @@ class _Forecourt:
             if self._tap_ticks_left == _AWAY_TICKS:
                 self._rig.bay.remove()
         elif self._taps:
+            controller = self._rig.controller
+            if all(each.plugged and not each.session for each in controller.connectors()):
+                controller.select(1)  # as the first driver would, on the pile's screen
             self._rig.bay.present(self._taps.popleft())
             self._tap_ticks_left = _HOLD_TICKS + _AWAY_TICKS
 
@@ -166,6 +169,7 @@ def serve_demo(folder: Path, driver: str, http_port: int, announce: Callable[[st
         "pile": {
             "id": "DEMO",
             "connectors": _CONNECTORS,
+            "pairing": "strict",
             "tap_timeout_s": 86_400,
             "plug_timeout_s": 600,
         },

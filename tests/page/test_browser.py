@@ -46,6 +46,9 @@ def test_a_whole_session_across_two_bands_is_run_from_the_demos_buttons(page):
         assert sum(map(Decimal, lines)) == amount == receipt_amount(page, "Debited") > 0
         assert receipt_amount(page, "Balance after") == 1000 - amount
         assert bill == f"¥{amount}"
+        shown = page.text("body") + page.text("#receipt")
+        assert {len(each) for each in re.findall(r"\.(\d+) kWh", shown)} == {4}
+        assert "meter 1234.5678 kWh" in shown and not re.search(r"\bWh\b|¥\d+\.\d\d+0\b", shown)
         assert page.errors() == []
 
         base, token = url.split("#token=")

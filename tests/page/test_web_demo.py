@@ -39,6 +39,17 @@ def test_the_controls_need_the_token_and_a_small_balance_ends_its_own_charge():
     assert (session["amount"], session["overrun"]) == ("5.00", "0.00")
 
 
+def test_the_demo_warns_of_nothing_and_serves_two_cars_that_wait():
+    with web_demo() as (_, url):
+        base, token = url.split("#token=")
+        headers = {"Authorization": f"Bearer {token}"}
+        with httpx.Client(base_url=f"{base}v1", headers=headers, trust_env=False) as http:
+            for action in ("plug/2", "plug/1", "tap/purse", "tap/m1-value"):
+                http.post(f"/demo/{action}").raise_for_status()
+            wait_for(lambda: len(http.get("/sessions?state=charging").json()["sessions"]) == 2)
+            assert http.get("/health").json()["warnings"] == {}
+
+
 @pytest.mark.parametrize(
     ("arguments", "cure"),
     [

@@ -19,7 +19,8 @@ export function drawHealth(pile) {
   const tiles = Object.keys({ ...sound, ...pile.faults, ...pile.warnings }).map((part) => {
     const [fault, warning] = [pile.faults[part], pile.warnings[part]];
     if (fault) return tile(part, "bad", "fault", [fault, say("askDoctor")]);
-    if (warning) return tile(part, "warn", "warning", [warning, say("askDoctor")]);
+    const doubt = word("warning", part, warning);
+    if (warning) return tile(part, "warn", "warning", [doubt, say("askDoctor")]);
     return sound[part] ? tile(part, "good", "ok", sound[part]) : tile(part, "plain", "unknown", []);
   });
   fill(byId("health"), ...tiles);

@@ -31,6 +31,18 @@ const PHRASES = {
   "part.clock": ["Clock", "时钟"],
   "part.pairing": ["Pairing", "车卡配对"],
   "part.credit": ["Credit", "信用额度"],
+  "warning.clock": [
+    "The clock is not set, or has jumped ahead, so the cheapest band is charged.",
+    "时钟未设置或向前跳变，目前按最低价时段计费。",
+  ],
+  "warning.pairing": [
+    "With several cars, the pile guesses which one a card pays for.",
+    "有多辆车时，充电桩只能猜测刷卡是为哪辆车付款。",
+  ],
+  "warning.credit": [
+    "Some cards on the allowed list may owe any amount.",
+    "白名单中有些卡没有信用额度上限。",
+  ],
   "part.platform": ["Platform", "运营平台"],
   linked: ["Connected. Messages waiting: {}", "已连接，待发送消息 {} 条"],
   "part.service": ["Service", "服务"],
@@ -209,7 +221,7 @@ export function say(key, ...values) {
   return PHRASES[key][language === "en" ? 0 : 1].replaceAll("{}", () => values.shift());
 }
 
-/** The word for a value from the service, or the value itself if there is none. */
-export function word(group, value) {
-  return Object.hasOwn(PHRASES, `${group}.${value}`) ? say(`${group}.${value}`) : value;
+/** The word for a value from the service, or else `otherwise`. */
+export function word(group, value, otherwise = value) {
+  return Object.hasOwn(PHRASES, `${group}.${value}`) ? say(`${group}.${value}`) : otherwise;
 }
