@@ -86,7 +86,6 @@ def main(arguments: list[str] | None = None) -> None:
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack Chinese
         sys.stdout.reconfigure(errors="backslashreplace")
-    speak(Language.EN)
     try:
         _require_text(arguments)
         app = _build(arguments or _being_completed())
@@ -107,6 +106,8 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(error, OSError) and error.filename:
             _exit(f"cannot use {error.filename}: {error.strerror}; check the path", 1)
         _exit(error, 1)
+    finally:
+        speak(Language.EN)  # a caller may go on to print a receipt, or run another command
 
 
 def _require_text(arguments: list[str]) -> None:

@@ -15,7 +15,8 @@ from billing.metering import Flag
 from billing.movement import Action, Outcome
 from billing.session import Scheme, SessionFlag, State
 from chargecard.cards.apdu import describe_status
-from chargecard.cli import card
+from chargecard.cli import card, receipt
+from chargecard.cli.language import say
 from chargecard.sim.builtin import make_card
 from chargecard.texts import load, translate
 from tests.messages import prose
@@ -46,7 +47,7 @@ def test_no_text_lacks_its_chinese():
 
 def test_no_code_lacks_its_chinese():
     kinds = (State, Scheme, SessionFlag, Flag, Action, Outcome, Remedy, Means, Event)
-    codes = {str(code) for kind in kinds for code in kind}
+    codes = {str(code) for kind in kinds for code in kind} | set(receipt._FLAGS)
     codes |= {describe_status(status) for status in range(0x6200, 0x9500) if status >> 8 != 0x6C}
     assert [code for code in codes if not CHINESE.search(translate(code, "zh"))] == []
 
@@ -103,9 +104,9 @@ def test_a_clerks_day_has_no_english(cli, pile):
     pile.desk.bay.present(make_card("m1-blank", uid="0A00B001"))
     run(f"card top-up 5 {KEYS}", 1)
     run(f"card issue --balance 100 {KEYS}")
-    receipt = run(f"card top-up 500 {KEYS}")
-    assert receipt.startswith("卡 0A00B001 已充值 500.00 元，余额 600.00 元。卡操作单号 M")
-    assert "现金" in run(f"ledger show {re.search('M[0-9A-F]{16}', receipt)[0]}")
+    printed = run(f"card top-up 500 {KEYS}")
+    assert printed.startswith("卡 0A00B001 已充值 500.00 元，余额 600.00 元。卡操作单号 M")
+    assert "现金" in run(f"ledger show {re.search('M[0-9A-F]{16}', printed)[0]}")
     run(f"card reverse --reason 输错 {KEYS}")
     run(f"card inspect --config chargecard.toml {KEYS}")
     run(f"card unlock {KEYS}", 1)
@@ -124,6 +125,7 @@ def test_a_clerks_day_has_no_english(cli, pile):
     assert "账面现金为 90.00 元，实点 80.00 元" in run("ledger close 2026-01-05 --counted 80", 2)
     assert "短款 10.00 元" in run("ledger close 2026-01-05 --counted 80 --reason 找错")
     run("ledger close 2026-01-05")
+    assert say("Receipt") == "Receipt"
 
 
 def test_json_has_no_language(cli, pile):
