@@ -1,6 +1,8 @@
 import gc
 import os
+import zlib
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,17 @@ settings.load_profile("seeded")
 # A developer's own pile must not become the default of a command under test.
 os.environ.pop("CHARGECARD_CONFIG", None)
 gc.set_threshold(20_000, 20, 20)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    sampled = (item for item in items if item.get_closest_marker("sampled"))
+    for test, group in groupby(sampled, lambda item: item.nodeid.partition("[")[0]):
+        cases = list(group)
+        # By its name, so that the tests between them keep different readers and ways to pay.
+        del cases[zlib.crc32(test.encode()) % len(cases)]
+        for case in cases:
+            case.add_marker("long")
 
 
 def pytest_collection_finish():

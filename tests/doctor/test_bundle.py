@@ -36,6 +36,7 @@ def bundled(tmp_path, report, settings):
     return path.read_text(encoding="utf-8")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", ["dcp", "zlg600a", "zsn603", "sam8", "pcsc"])
 @pytest.mark.parametrize("kind", ["purse-pin", "m1-value"])
 def test_no_key_pin_or_card_number_is_in_the_bundle_in_any_spelling(tmp_path, driver, kind):

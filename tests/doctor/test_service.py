@@ -35,6 +35,7 @@ def test_an_idle_service_makes_every_check(tmp_path, driver):
         assert site.charge(make_card("purse"))["state"] == "settled"
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", ["dcp", "zlg600a", "sam8"])
 @pytest.mark.parametrize("kind", ["purse", "m1-value"])
 def test_field_case_9_a_session_and_its_resting_card_are_not_disturbed(tmp_path, driver, kind):

@@ -17,6 +17,8 @@ from tests.issuing.support import Counter, contents, copy_of
 from tests.service.process import wait_for
 from tests.service.support import number
 
+pytestmark = pytest.mark.long
+
 both_cards = pytest.mark.parametrize("kind", ["purse", "m1-value"])
 
 

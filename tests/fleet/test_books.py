@@ -21,6 +21,8 @@ from tests.issuing.support import Counter, contents
 from tests.issuing.test_owing import owe
 from tests.service.support import number
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def allowed_desk(fleet, cli):

@@ -13,6 +13,8 @@ from billing.session import Scheme
 from tests.billing.samples import NOON
 from tests.fleet.support import PASSWORD, chain, charge, printed, store, versions
 
+pytestmark = pytest.mark.long
+
 psycopg = pytest.importorskip("psycopg", reason="needs the postgres extra")
 
 REPORTS = [

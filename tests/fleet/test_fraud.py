@@ -19,6 +19,8 @@ from tests.fleet.support import chain, printed
 from tests.issuing.support import KEY_FILE, contents, copy_of
 from tests.service.support import number
 
+pytestmark = pytest.mark.long
+
 
 def findings(fleet, cli, at=None):
     """What `verify` gives as problems, and as warnings."""

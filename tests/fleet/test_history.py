@@ -17,6 +17,8 @@ from chargecard.settings import load_settings
 from tests.billing.samples import refusal
 from tests.fleet.support import chain, charge, printed, store, versions
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def on_pile(fleet, cli):

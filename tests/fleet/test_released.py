@@ -40,6 +40,8 @@ from tests.fleet.support import (
 )
 from tests.issuing import support as issuing
 
+pytestmark = pytest.mark.long
+
 FIXTURE = Path(__file__).parent / "fixtures" / "v0.1"
 FIRST_RELEASE = "356ffa5"
 PLAIN = 'timezone = "Asia/Shanghai"\nbands.flat.electricity = "1.00"\n'

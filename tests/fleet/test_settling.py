@@ -17,6 +17,8 @@ from tests.fleet.support import PASSWORD, TARIFF, chain, printed, store
 from tests.service.process import Service, wait_for
 from tests.service.support import balance, number
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def card():

@@ -16,6 +16,8 @@ from tests.issuing.support import Counter
 from tests.issuing.test_owing import owe
 from tests.service.support import number
 
+pytestmark = pytest.mark.long
+
 
 def pay(ledger, *numbers):
     store(ledger, [each for n in numbers for each in list(versions(ledger.pile, n))[5:]])

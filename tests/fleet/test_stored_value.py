@@ -14,6 +14,8 @@ from tests.fleet.support import printed
 from tests.issuing.support import contents, copy_of
 from tests.service.support import number
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def card():

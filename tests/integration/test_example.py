@@ -3,10 +3,13 @@ import subprocess
 import sys
 from decimal import Decimal
 
+import pytest
+
 from chargecard.api.client import Client
 from tests.integration.example_pile import ROOT, example_pile
 
 
+@pytest.mark.long
 def test_the_example_controller_charges_a_car_and_the_card_pays_once(tmp_path, cli):
     with example_pile(tmp_path, connectors=1) as (service, control):
         url, token = f"http://127.0.0.1:{service.port}", tmp_path / "api.token"

@@ -53,6 +53,7 @@ def with_each_part_replaced(document, value):
         yield from ([each] for each in with_each_part_replaced(document[0], value))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "value",
     [

@@ -58,6 +58,7 @@ def sweep(desk, job, interrupt):
     assert desk.audit().warnings.first == []
 
 
+@pytest.mark.sampled
 @every_job
 @pytest.mark.parametrize("kind", ["pull_before", "pull_after", "reply_lost", "restart_after"])
 def test_a_fault_at_any_exchange_moves_the_money_once(desk, job, kind):
@@ -94,6 +95,7 @@ class Fuse:
             raise self.error("the disk is full")
 
 
+@pytest.mark.sampled
 @every_job
 def test_a_crash_before_or_after_any_card_command_moves_the_money_once(desk, job):
     fuse = Fuse()
@@ -102,6 +104,7 @@ def test_a_crash_before_or_after_any_card_command_moves_the_money_once(desk, job
     sweep(desk, job, fuse.arm)
 
 
+@pytest.mark.sampled
 @every_job
 @pytest.mark.parametrize("error", [Crash, LedgerError])
 def test_a_crash_or_full_disk_at_any_commit_moves_the_money_once(desk, job, error, monkeypatch):

@@ -122,6 +122,7 @@ def sweep(desk, kind, action, interrupt):
     assert not shown.keys() & {"refunds_due", "disputed", "pending", "till"}
 
 
+@pytest.mark.sampled
 @both_kinds
 @pytest.mark.parametrize("action", ["refund", "reversal"])
 @pytest.mark.parametrize("fault", ["pull_before", "pull_after", "reply_lost"])

@@ -38,6 +38,7 @@ def die_with_a_log(path):
         each.write_bytes(content)
 
 
+@pytest.mark.long
 def test_a_backup_during_writes_is_whole_and_one_file(ledger_command, path):
     stop = threading.Event()
     with Ledger.open(f"sqlite:///{path}", "P0001") as ledger:

@@ -84,6 +84,7 @@ def test_entries_are_append_only(path, statement):
         sql(path, statement)
 
 
+@pytest.mark.long
 def test_field_case_24_a_migration_is_killed_after_any_statement(path, next_version):
     old = dump(path)
     command = [sys.executable, "-m", "tests.ledger.killed_migration", next_version, path]

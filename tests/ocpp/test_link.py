@@ -240,6 +240,7 @@ import chargecard.ocpp.link
     assert "UsageError: OCPP needs websockets; run pip install ocpp websockets" in run.stderr
 
 
+@pytest.mark.long
 def test_the_service_is_killed_with_a_start_unanswered(tmp_path):
     with serving() as server:
         platform = server.platform

@@ -17,6 +17,8 @@ from chargecard.sim.builtin import make_card
 from tests.ocpp.platform import Direct, Platform
 from tests.ocpp.station import Station, account
 
+pytestmark = pytest.mark.long
+
 SESSIONS = int(os.environ.get("CHARGECARD_OCPP_SESSIONS", "60"))
 SEED = int(os.environ.get("CHARGECARD_OCPP_SEED", "1"))
 LEDGER_MESSAGES = ("StartTransaction", "StopTransaction", "MeterValues", "DataTransfer")

@@ -3,6 +3,8 @@
 import re
 from decimal import Decimal
 
+import pytest
+
 from chargecard.rig.simulated import SimulatedPile
 from chargecard.sim.builtin import make_card
 from tests.ocpp.platform import Direct
@@ -22,6 +24,7 @@ def receipt_amount(page, name):
     return Decimal(re.search(rf"^{name}\s+¥([0-9.]+)$", page.text("#receipt"), re.MULTILINE)[1])
 
 
+@pytest.mark.long
 def test_a_whole_session_across_two_bands_is_run_from_the_demos_buttons(page):
     with web_demo() as (_, url):
         page.open(url)

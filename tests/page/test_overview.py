@@ -150,6 +150,7 @@ def test_the_work_of_the_ledger_does_not_grow_with_its_size(rig):
     assert 0 < sqlite_steps() < small * 1.2
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_tap_outlives_the_idle_polls_after_it_which_fold(tmp_path, driver):
     with SimulatedPile(tmp_path, bench=Bench(driver, sams={1: make_sam()})) as rig:

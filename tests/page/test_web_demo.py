@@ -11,6 +11,7 @@ from tests.page.support import web_demo
 from tests.service.process import wait_for
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_demo_cleanly_and_leaves_no_files(tmp_path, stop):
     with web_demo(env=os.environ | {"TMPDIR": str(tmp_path)}) as (process, _):
@@ -21,6 +22,7 @@ def test_a_signal_ends_the_demo_cleanly_and_leaves_no_files(tmp_path, stop):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_the_controls_need_the_token_and_a_small_balance_ends_its_own_charge():
     with web_demo("--driver", "zlg600a") as (_, url):
         base, token = url.split("#token=")

@@ -95,6 +95,7 @@ def test_41_a_card_that_rests_through_a_restart_makes_no_tap(start, driver, kind
     finish(pile)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["purse", "purse-b"])
 def test_41_a_card_rests_under_activation_faults_with_no_false_tap(start, driver, kind):
     """Two minutes. Set CHARGECARD_REST_MINUTES=1440 for a day."""

@@ -45,6 +45,7 @@ def spoil(chip, prefix, change):
     chip.process = lambda apdu: change(apdu, usual) if apdu.startswith(prefix) else usual(apdu)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_each_family_is_found_and_passes_every_check_in_five_runs(driver):
     passed = set()

@@ -58,6 +58,7 @@ def test_service(chargecard_service):
 """
 
 
+@pytest.mark.long
 def test_a_vendors_tests_get_the_fixtures(pytester):
     pytester.makepyfile(VENDOR_TESTS)
     pytester.runpytest_subprocess("-p", "chargecard.rig.plugin").assert_outcomes(passed=5)

@@ -29,6 +29,7 @@ def test_field_case_28_the_offline_limit_is_for_all_visits(make_site):
     assert (refusal["reason"], refusal["owed"]) == ("no_credit", "20.00")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("credit", "limit", "given"),
     [
@@ -46,6 +47,7 @@ def test_a_rows_credit_is_the_most_that_the_card_may_owe(make_site, credit, limi
     assert list(site.get("health")["warnings"]) == ([] if credit else ["credit"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["purse", "m1-value"])
 @pytest.mark.parametrize(("credit", "seen"), [("0.00", False), (None, True)])
 @pytest.mark.parametrize("funds", [20_000, 0])
@@ -95,6 +97,7 @@ NUMBERS = [
 ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("kind", "serial", "name"), NUMBERS)
 @pytest.mark.parametrize("stops", [False, True])
 def test_field_case_7_under_any_of_a_cards_numbers(make_site, kind, serial, name, stops):

@@ -112,6 +112,7 @@ def test_a_lost_lock_reply_is_resolved_from_the_proof(site, card):
     assert (site.states(), site.runs_of("E07C")) == (["charging"], 1)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("apdu", ["E044", "E07E", "E0CA01"])
 @pytest.mark.parametrize("kind", ["reply_lost", "command_lost", "restart_after", "pull_after"])
 def test_a_fault_while_settling_debits_once(site, card, kind, apdu):

@@ -80,6 +80,7 @@ class TestStoredValue:
         assert (site.last()["scheme"], site.last()["balance_after"]) == ("stored_value", "195.00")
         assert (record_of(card).balance, record_of(card).locked) == (19500, False)
 
+    @pytest.mark.sampled
     @pytest.mark.parametrize("nth", [1, 2, 3, 4])
     @pytest.mark.parametrize("kind", ["torn_write", "pull_after", "reply_lost"])
     def test_a_tear_at_any_write_debits_once(self, site, card, kind, nth):

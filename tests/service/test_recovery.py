@@ -20,6 +20,7 @@ def health(site):
     return answer.json()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("hooks", ["before", "after"])
 @pytest.mark.parametrize("apdu", ["E040", "E07C", "E042", "E044", "E07E", "E0CA01"])
 def test_a_kill_at_any_card_command_takes_what_the_ledger_says(site, card, hooks, apdu):

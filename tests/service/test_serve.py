@@ -25,6 +25,7 @@ from tests.service.support import balance
 SSE = {"Accept": "text/event-stream"}
 
 
+@pytest.mark.long
 def test_a_session_over_http_and_a_pseudo_terminal_survives_unplugging_and_a_kill(tmp_path, card):
     settings, emulator = write_settings(tmp_path), Emulator(sams={1: make_sam()})
 

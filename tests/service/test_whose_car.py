@@ -1,6 +1,7 @@
 """Real drivers' habits, under every way to pay: a card pays only for its own driver's car."""
 
 import itertools
+import re
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,8 +18,11 @@ CASES = sorted(Path(__file__).with_name("cases").glob("*.scenario"))
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_the_reported_cases_on_every_reader(cli, driver):
-    outcome = cli("rig", "run", "--driver", driver, *CASES)
+@pytest.mark.parametrize("for_minutes", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_the_reported_cases_on_every_reader(cli, driver, for_minutes):
+    waits = re.compile(r"^wait \d+[mh]\b", re.M)
+    cases = [each for each in CASES if bool(waits.search(each.read_text())) == for_minutes]
+    outcome = cli("rig", "run", "--driver", driver, *cases)
     assert (outcome.status, "0 failed" in outcome.out, len(CASES) >= 11) == (0, True, True), (
         outcome.out
     )
@@ -107,6 +111,7 @@ class TestClosingTap:
 
 
 class TestExtraTap:
+    @pytest.mark.sampled
     @pytest.mark.parametrize("restart", [False, True])
     @pytest.mark.parametrize("select", [False, True])
     def test_it_is_not_locked_for_the_next_car(self, make_pile, card, restart, select):

@@ -32,6 +32,8 @@ from chargecard.service.store import SessionStore
 from chargecard.service.taps import Start
 from chargecard.sim.faults import Fault, FaultKind
 
+pytestmark = pytest.mark.long
+
 
 def caught(words, trials=None):
     """Whether some day's violation has these words. A bug may break other rules first."""

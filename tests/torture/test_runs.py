@@ -11,6 +11,7 @@ from chargecard.sim.registry import SERIAL_DRIVERS
 JUDGES = (accounts, audit, facts, price_list, reckoning, witness)
 
 
+@pytest.mark.long
 def test_a_seeded_run_fires_every_fault_and_keeps_the_promise(cli):
     outcome = cli("rig", "torture", "--seed", 1, "--sessions", 500, "--json")
     report = json.loads(outcome.out)
@@ -29,6 +30,7 @@ def test_a_seeded_run_fires_every_fault_and_keeps_the_promise(cli):
     assert 0 < sum(report["unbilled_wh"].values()) < report["metered_wh"] / 50
 
 
+@pytest.mark.long
 def test_a_strict_pile_makes_no_guess(monkeypatch):
     draw = runs.random_setup
     monkeypatch.setattr(runs, "random_setup", lambda *both: replace(draw(*both), pairing="strict"))
@@ -37,12 +39,14 @@ def test_a_strict_pile_makes_no_guess(monkeypatch):
     assert [name for name in report.outcomes if name.startswith("guessed")] == []
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", [*SERIAL_DRIVERS[1:], "pcsc"])
 def test_a_short_run_on_each_other_reader(cli, driver):
     outcome = cli("rig", "torture", "--sessions", 25, "--driver", driver)
     assert (outcome.status, "0 violations" in outcome.out) == (0, True), outcome.out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("driver", SERIAL_DRIVERS)
 def test_a_slice_of_the_sweep(driver):
     report = runs.run(list(enumerate(runs.sweep(driver, 1)))[::79])
@@ -50,6 +54,7 @@ def test_a_slice_of_the_sweep(driver):
     assert report.faulted_trials > report.trials / 2
 
 
+@pytest.mark.long
 def test_a_seed_replays_exactly_in_other_processes(cli):
     def report(*more):
         return cli("rig", "torture", "--sessions", 30, "--json", *more).out

@@ -23,6 +23,8 @@ from chargecard.sim.endpoints import Pty
 from chargecard.sim.server import Server
 from tests.service.process import Service, wait_for, write_settings
 
+pytestmark = pytest.mark.long
+
 COMMANDS = {
     Way.GREY_LOCK: ["e040", "e07c", "e042", "e044", "e046", "e07e", "e0ca01"],
     Way.PREPAY: ["8070", "8054", "8072"],
