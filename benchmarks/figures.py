@@ -73,8 +73,8 @@ class Size:
         return Figure(f"{name} / {self.against.name}", ours, unit, theirs[0], most=most)
 
 
-QUICK = Size(2000, 3, 8, 1, 2, 3, 300, 3000, 20)
-USUAL = Size(20_000, 21, 200, 4, 7, 15, 5000, 50_000, 100)
+QUICK = Size(2000, 3, 8, 1, 2, 3, 100, 3000, 20)
+USUAL = Size(20_000, 21, 200, 4, 7, 15, 3000, 30_000, 100)
 LONG = Size(20_000, 21, 600, 21, 21, 30, 100_000, 1_000_000, 1000)
 
 

@@ -14,6 +14,7 @@ from benchmarks.taps import Driver, driving
 from billing.session import State
 from chargecard.api.app import create_app
 from chargecard.rig.simulated import SimulatedPile
+from chargecard.service.taps import LEAVING_S
 from chargecard.sim.builtin import make_card
 
 _LIGHTS_OFF_S = 3.5
@@ -85,10 +86,11 @@ def measure_wear(size: Size, folder: Path) -> Iterator[Figure]:
     yield Figure("  with a meter that stands still", _hour_mib(folder / "still", 0, 0), "MiB")
 
 
-def _soak(folder: Path, sessions: int) -> list[float]:
+def soak(folder: Path, sessions: int) -> list[float]:
     """Resident MiB after each tenth of the sessions. Each has a new card."""
     sizes = []
-    with SimulatedPile(folder, settings={"reader": {"removal_ms": 100}}) as rig:
+    few_polls = {"reader": {"removal_ms": 100, "poll_ms": 200}}
+    with SimulatedPile(folder, settings=few_polls) as rig:
         rig.host.listeners.remove(rig.events.extend)
         create_app(rig.host, "token")  # its counters and its event hub listen too
         controller, store = rig.controller, rig.pile.store
@@ -101,6 +103,8 @@ def _soak(folder: Path, sessions: int) -> list[float]:
             rig.step()
             assert store.get(session.id).state is State.SETTLED
             controller.unplug(1)
+            rig.lift()
+            rig.skip(LEAVING_S)
             if (number + 1) % (sessions // 10) == 0:
                 sizes.append(resident_mib(os.getpid()))
     return sizes
@@ -113,5 +117,5 @@ def measure_memory(size: Size, folder: Path) -> Iterator[Figure]:
         tempfile.TemporaryDirectory(dir="/dev/shm") as in_memory,
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh_process,
     ):
-        first, *_, last = fresh_process.submit(_soak, Path(in_memory), sessions).result()
+        first, *_, last = fresh_process.submit(soak, Path(in_memory), sessions).result()
     yield Figure(f"resident after {sessions:,} sessions / {sessions // 10:,}", last, "MiB", first)

@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
-from benchmarks.figures import Figure, percentile
+from benchmarks.commits import CHECKOUT, Commit, NoSuchCommit, unpack
+from benchmarks.figures import QUICK, Figure, percentile
+from benchmarks.footprint import soak
 from benchmarks.ledgers import synthesise
 from billing.ledger.store import Ledger
 from billing.ledger.verify import verify
@@ -47,6 +50,25 @@ def test_a_synthesised_ledger_verifies(tmp_path):
         report = verify(ledger.database)
         cards = {session.card for session in ledger.sessions().sessions}
     assert (report.ok, report.warnings.count, report.sessions, len(cards)) == (True, 0, 30, 30)
+
+
+def test_the_memory_run_settles_each_session(tmp_path):
+    assert len(soak(tmp_path, 10)) == 10
+    with Ledger.open(f"sqlite:///{tmp_path}/ledger.db", "P0001") as ledger:
+        assert [each.state for each in ledger.sessions().sessions] == ["settled"] * 10
+
+
+@pytest.mark.parametrize("name", ["no-such-commit", "--help"])
+def test_a_commit_that_the_clone_lacks_is_refused(tmp_path, name):
+    with pytest.raises(NoSuchCommit, match=r"has no commit|git is not installed"):
+        unpack(name, tmp_path)
+
+
+def test_a_target_against_a_commit_holds_only_where_that_commit_ran(tmp_path):
+    size = replace(QUICK, against=Commit("v1", tmp_path))
+    assert size.codes == [CHECKOUT, tmp_path]
+    assert size.compared("time", [6, 10], "ms", most=0.5) == Figure("time / v1", 6, "ms", 10, 0.5)
+    assert QUICK.compared("time", [6], "ms", most=0.5).met is None
 
 
 def test_a_target_bounds_the_ratio_or_else_the_value():
