@@ -168,9 +168,11 @@ class _Costs:
         self.idle = self.of(fees.idle.per_minute) * usage.time_used.idle_ms // MINUTE_MS
         if fees.idle.maximum is not None:
             self.idle = min(self.idle, self.of(fees.idle.maximum))
+        start = self.of(fees.start) if usage.energy_dwh else 0
+        self.parts = [*self.of_energy, start, self.flowing, self.idle]
 
     def of(self, yuan: Decimal) -> int:
-        return int(yuan.scaleb(PRICE_DECIMALS)) * self._per_step
+        return int(yuan.scaleb(PRICE_DECIMALS)) * self._per_step if yuan else 0
 
     def left_of(self, budget: Decimal) -> int | None:
         """What remains once the start is paid too. None if the bill cannot pass the budget."""
@@ -183,9 +185,7 @@ class _Costs:
 def price(usage: Usage, tariff: Tariff, unit: Decimal) -> Bill:
     """Round the exact total once, half up, to `unit` yuan, and share it out among the lines."""
     costs = _Costs(usage, tariff)
-    start = costs.of(costs.fees.start) if usage.energy_dwh else 0
-    exact = [*costs.of_energy, start, costs.flowing, costs.idle]
-    amounts = [units * unit for units in _share(exact, costs.of(unit))]
+    amounts = [units * unit for units in _share(costs.parts, costs.of(unit))]
     *by_band, start_fee, flowing_fee, idle_fee = amounts
     lines = tuple(
         Line(band.name, energy_dwh, band.electricity, band.service, electricity, service)
@@ -207,6 +207,13 @@ def price(usage: Usage, tariff: Tariff, unit: Decimal) -> Bill:
     )
     charged = tuple(fee for fee in fees if fee.amount)
     return Bill(total + to_limit.amount, usage.energy_dwh, lines, charged)
+
+
+def amount_of(usage: Usage, tariff: Tariff, unit: Decimal) -> Decimal:
+    """The amount of `price`, without the work of its lines."""
+    costs = _Costs(usage, tariff)
+    total = _half_up(sum(costs.parts), costs.of(unit)) * unit
+    return total + _to_limit(total, costs.fees, unit, gave_energy=usage.energy_dwh > 0).amount
 
 
 def _to_limit(total: Decimal, fees: Fees, unit: Decimal, *, gave_energy: bool) -> FeeLine:
@@ -264,10 +271,14 @@ def _dearest_price(usage: Usage, tariff: Tariff) -> Decimal:
     return max(rates.by_name[name].price for name in names)
 
 
+def _half_up(numerator: int, denominator: int) -> int:
+    return (2 * numerator + denominator) // (2 * denominator)
+
+
 def _share(numerators: Sequence[int], denominator: int) -> list[int]:
     """Round fractions so that they add up to their sum rounded half up: largest remainders win."""
     shares = [numerator // denominator for numerator in numerators]
-    total = (2 * sum(numerators) + denominator) // (2 * denominator)
+    total = _half_up(sum(numerators), denominator)
     by_remainder = sorted(range(len(shares)), key=lambda i: -(numerators[i] % denominator))
     for index in by_remainder[: total - sum(shares)]:
         shares[index] += 1

@@ -151,7 +151,7 @@ class Charging:
         with self._store.lock:
             connector = self._connectors[session.connector]
             usage = self._meters.advance(session, connector, meter_dwh)
-            amount = self._meters.priced(session, usage)["amount"]
+            amount = self._meters.amount(session, usage)
             within_s = self._meters.may_wait_s(session, usage, amount)
             session = self._store.record_reading(session, within_s, usage=usage, amount=amount)
             connector.move(Move.READ)

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 from billing.metering import MeterRules, Usage
 from billing.money import format_money, parse_wh
-from billing.pricing import Bill, headroom_dwh, headroom_ms, price
+from billing.pricing import Bill, amount_of, headroom_dwh, headroom_ms, price
 from billing.session import ZERO, Session, State
 from chargecard.service.connectors import Connector, Target
 from chargecard.service.evidence import PlatformEvidence
@@ -48,6 +48,7 @@ class Meters:
         self._reserve = settings.cards.reserve
         self._timeout_s = settings.pile.controller_timeout_s
         self._interval_s = settings.ledger.reading_interval_s
+        self._limits: dict[int, tuple[Session, Target, Limit | None]] = {}
         self._born_s = time.monotonic()
         wrap_wh = settings.pile.meter_wrap_wh
         self._rules = MeterRules(settings.pile.max_power_kw, parse_wh(wrap_wh) if wrap_wh else None)
@@ -94,7 +95,7 @@ class Meters:
             unpaid_ms=still_ms,
         )
         both = (after(stored), after(stood, still_ms))
-        return min(both, key=lambda each: price(each, tariff, session.unit).amount)
+        return min(both, key=lambda each: amount_of(each, tariff, session.unit))
 
     def may_wait_s(self, session: Session, usage: Usage, amount: Decimal) -> float:
         """How long the session's next reading, with this usage and amount, may go unstored."""
@@ -105,9 +106,12 @@ class Meters:
         plain = left_s > 0 and usage.plainly_follows(before, self._tariffs.of(session))
         return left_s if plain and session.state is State.CHARGING else 0
 
+    def amount(self, session: Session, usage: Usage) -> Decimal:
+        return _within_funds(amount_of(usage, self._tariffs.of(session), session.unit), session)
+
     def priced(self, session: Session, usage: Usage) -> Priced:
         bill = price(usage, self._tariffs.of(session), session.unit)
-        amount = bill.amount if session.funds is None else min(bill.amount, session.funds)
+        amount = _within_funds(bill.amount, session)
         return Priced(bill=bill, amount=amount, overrun=bill.amount - amount)
 
     def rest_of(self, session: Session, connector: Connector, meter_dwh: int) -> dict[str, Any]:
@@ -141,8 +145,16 @@ class Meters:
         return all(headroom_dwh(usage, tariff, budget) != 0 for budget, _ in budgets)
 
     def limit(self, session: Session, connector: Connector) -> Limit | None:
+        """A reading asks twice, and so does each look at the connector until the next."""
+        known = self._limits.get(connector.number)
+        if not (known and known[0] is session and known[1] is connector.target):
+            known = (session, connector.target, self._limit(session, connector.target))
+            self._limits[connector.number] = known
+        return known[2]
+
+    def _limit(self, session: Session, target: Target) -> Limit | None:
         assert session.usage is not None
-        target, tariff = connector.target, self._tariffs.of(session)
+        tariff = self._tariffs.of(session)
         limits = [
             Limit(headroom, reason)
             for budget, reason in self._budgets(session, target)
@@ -212,3 +224,7 @@ class Meters:
 
     def _running_ms(self) -> int:
         return round((self._time.monotonic() - self._born_s) * 1000)
+
+
+def _within_funds(amount: Decimal, session: Session) -> Decimal:
+    return amount if session.funds is None else min(amount, session.funds)

@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 
 from billing.metering import MeterRules, Usage
-from billing.pricing import Bill, headroom_dwh, headroom_ms, price
+from billing.pricing import Bill, amount_of, headroom_dwh, headroom_ms, price
 from tests.billing.samples import FEN, HOUR, NOON, RULES, metered, tariff_of
 
 MINUTE = 60_000
@@ -17,7 +17,9 @@ def with_fees(yuan_per_kwh="1.00", **fees):
 
 def billed(tariff, readings, every_ms=HOUR, rules=RULES, unit=FEN):
     """The amount, and the fees by kind."""
-    bill = price(metered(readings, every_ms, tariff, rules), tariff, unit)
+    usage = metered(readings, every_ms, tariff, rules)
+    bill = price(usage, tariff, unit)
+    assert amount_of(usage, tariff, unit) == bill.amount
     assert Bill.from_dict(json.loads(json.dumps(bill.to_dict()))) == bill
     view = bill.view()
     assert sum(Decimal(line["amount"]) for line in view["lines"]) == bill.amount

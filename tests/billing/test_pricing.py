@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from billing.metering import Usage
-from billing.pricing import Bill, headroom_dwh, price
+from billing.pricing import Bill, amount_of, headroom_dwh, price
 from billing.tariff import parse_tariff
 from tests.billing.samples import FEN, FLAT, HOUR, NOON, RULES, at, metered, tariff_of
 
@@ -138,6 +138,7 @@ def test_the_bill_matches_a_second_by_second_calculation(document, start, delay_
     least = Fraction(fees.get("minimum", 0)) if kwh.total() else 0
     total = min(max(total + sum(exact_fees.values()), least), Fraction(fees.get("maximum", 10**6)))
     bill = price(usage, tariff, unit)
+    assert amount_of(usage, tariff, unit) == bill.amount
     charged = {fee.kind: Fraction(fee.amount) for fee in bill.fees}
     assert all(abs(charged.get(kind, 0) - fee) < unit for kind, fee in exact_fees.items())
     assert bill.amount == int(total / Fraction(unit) + Fraction(1, 2)) * unit
