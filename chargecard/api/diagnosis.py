@@ -4,8 +4,7 @@ import threading
 
 from fastapi import APIRouter
 
-from chargecard.diagnose.examination import Examination
-from chargecard.diagnose.in_service import examine_in_service
+from chargecard.diagnose.results import Examination
 from chargecard.service.host import Host
 from chargecard.service.refusals import RequestRefused
 
@@ -17,6 +16,8 @@ def diagnosis_routes(host: Host) -> APIRouter:
     @router.post("")
     def diagnosis() -> Examination:
         """Check the reader between polls, for `chargecard doctor`. It takes a few seconds."""
+        from chargecard.diagnose.in_service import examine_in_service  # it loads every driver
+
         if not running.acquire(blocking=False):
             raise RequestRefused("reader_busy", "another diagnosis is running; try again shortly")
         try:

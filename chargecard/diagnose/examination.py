@@ -2,15 +2,15 @@
 
 from collections import deque
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 from chargecard.diagnose import reader_checks as checks
-from chargecard.diagnose.card_reading import CardFacts, read_card
+from chargecard.diagnose.card_reading import read_card
 from chargecard.diagnose.connect import connect, identity, locate, mismatches
-from chargecard.diagnose.findings import Finding, Stop, found
+from chargecard.diagnose.findings import Stop, found
 from chargecard.diagnose.frames import outline
 from chargecard.diagnose.ports import require_free
+from chargecard.diagnose.results import Examination as Examination
 from chargecard.readers.contract import Reader, ReaderConfig, ReaderError, Wiring
 from chargecard.readers.pcsc.driver import PcscReader
 from chargecard.settings import CardSettings, Settings
@@ -19,17 +19,6 @@ from dcp_protocol.trace import TraceEvent
 DEFAULT_CARDS = CardSettings.model_validate({})
 _KEPT_FRAMES = 400
 _CARD_WAIT_MS = 700  # long enough for a SAM8 to look for both types
-
-
-@dataclass
-class Examination:
-    """What was learnt at the reader, by the doctor or by the service on its behalf."""
-
-    findings: list[Finding] = field(default_factory=list)
-    card: CardFacts | None = None
-    frames: list[str] = field(default_factory=list)  # outlines, with no data in them
-    clock_doubted: bool = False
-    tariff: dict[str, Any] | None = None  # the document of the one that the service is using
 
 
 def examine(

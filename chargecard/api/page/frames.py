@@ -8,13 +8,15 @@ import threading
 from collections import deque
 from dataclasses import dataclass
 from itertools import islice, takewhile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from billing.session import iso_time
 from chargecard.cards.apdu import Op
-from chargecard.diagnose.decode import Frame, decode_trace
 from chargecard.service.pile import Pile
 from dcp_protocol.trace import TraceEvent
+
+if TYPE_CHECKING:
+    from chargecard.diagnose.decode import Frame
 
 KEPT_ROWS = 200
 MAX_WAITING_FRAMES = 4000
@@ -61,6 +63,8 @@ class FrameLog:
 
     def changes(self, pile: Pile, since: int) -> tuple[int, list[dict[str, Any]]]:
         """The present version, and the rows that are new or have repeated after `since`."""
+        from chargecard.diagnose.decode import decode_trace  # most piles never show the page
+
         with self._decoding:
             with self._copying:
                 self._copy(pile)
@@ -102,7 +106,7 @@ class FrameLog:
             self._waiting.popleft()
         return exchanges
 
-    def _add(self, exchange: _Exchange, frames: list[Frame], at: str) -> None:
+    def _add(self, exchange: _Exchange, frames: list["Frame"], at: str) -> None:
         self._version += 1
         is_probe = ("instruction", Op.GET_CHALLENGE.label) in frames[0].fields
         meaning = [_meaning(frame, random=is_probe) for frame in frames]
@@ -122,7 +126,7 @@ class FrameLog:
         self._rows.append(_Row(exchange.period, meaning, view, self._version))
 
 
-def _meaning(frame: Frame, *, random: bool) -> object:
+def _meaning(frame: "Frame", *, random: bool) -> object:
     """Of an answer that is `random`, only the statuses count."""
     fields = [field for field in frame.fields if field[0] not in _VARYING_FIELDS]
     if random and frame.direction == "response":
