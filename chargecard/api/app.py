@@ -1,5 +1,6 @@
 """The HTTP application: its routes, and one shape for all of its errors."""
 
+from functools import partial
 from http import HTTPStatus
 from typing import Any
 
@@ -9,6 +10,7 @@ from fastapi.responses import JSONResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
 from prometheus_client import generate_latest
 from starlette.exceptions import HTTPException
+from starlette.types import Receive, Scope, Send
 
 from billing.errors import InputError, LedgerError
 from chargecard.api.diagnosis import diagnosis_routes
@@ -19,6 +21,7 @@ from chargecard.api.models import HealthAnswer, LinkAnswer, Problem
 from chargecard.api.page.files import file_routes, static_files
 from chargecard.api.page.overview import overview_routes
 from chargecard.api.routes import connector_routes, pile_routes, session_routes
+from chargecard.api.shortcut import Shortcut
 from chargecard.mistakes import explain, first
 from chargecard.service.host import Host
 from chargecard.service.refusals import RequestRefused
@@ -35,13 +38,22 @@ _PROBLEMS: dict[int | str, dict[str, Any]] = {
 }
 
 
+class _App(FastAPI):
+    """Its guard comes before all of FastAPI's layers, where a middleware would come after some."""
+
+    guard: Guard
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self.guard(scope, receive, send)
+
+
 def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> FastAPI:
     """`app.state.hub.close()` ends the requests that wait for events.
 
     `demo` holds the routes behind the page's demo buttons, which are absent without it.
     """
     # FastAPI's documentation pages load scripts from the internet.
-    app = FastAPI(title="chargecard", version="1", docs_url=None, redoc_url=None)
+    app = _App(title="chargecard", version="1", docs_url=None, redoc_url=None)
     app.state.hub = hub = Hub(host)
     metrics = Metrics(host)
 
@@ -70,7 +82,8 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
     def prometheus_metrics() -> Response:
         return Response(generate_latest(metrics), media_type="text/plain; version=0.0.4")
 
-    for routes in (connector_routes, session_routes, pile_routes, diagnosis_routes):
+    v1.include_router(connectors := connector_routes(host))
+    for routes in (session_routes, pile_routes, diagnosis_routes):
         v1.include_router(routes(host))
     v1.include_router(event_routes(host, hub))
     v1.include_router(overview_routes(host, demo=demo is not None))
@@ -82,7 +95,8 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
     for kind in (RequestRefused, RequestValidationError, HTTPException, InputError, LedgerError):
         app.add_exception_handler(kind, _explain)
     app.add_exception_handler(Exception, _explain)
-    app.add_middleware(Guard, token=token, open_paths=OPEN_PATHS.union(page_files))
+    shortcut, rest = Shortcut(connectors, hub, _explain), partial(FastAPI.__call__, app)
+    app.guard = Guard(rest, shortcut, token, OPEN_PATHS.union(page_files))
     return app
 
 

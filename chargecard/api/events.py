@@ -1,4 +1,4 @@
-"""The event stream, by long polling or as server-sent events. The ledger is its only store."""
+"""The event stream, by long polling or as server-sent events. The ledger is its store."""
 
 import asyncio
 import json
@@ -7,10 +7,10 @@ from contextlib import contextmanager, suppress
 from typing import Annotated
 
 from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import JSONResponse, StreamingResponse
+from fastapi.responses import StreamingResponse
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
+from starlette.types import Receive
 
 from billing.errors import LedgerError
 from chargecard.api.models import EventList
@@ -21,6 +21,9 @@ MAX_STREAMS = 32  # long polls and event streams together
 MAX_WAIT_S = 300
 MAX_EVENTS = 1000
 KEEP_ALIVE_S = 15
+_RECALLED = 50  # fewer than any ledger keeps
+
+_to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 Seq = Annotated[int, Field(ge=0, le=2**63 - 1)]
 
@@ -33,11 +36,13 @@ class Hub:
         self._host = host
         self._waiters: dict[asyncio.Event, asyncio.AbstractEventLoop] = {}
         self._closing: tuple[asyncio.Event, asyncio.AbstractEventLoop] | None = None
+        # They are durable already, so a client that keeps up costs no query. Replaced whole.
         self._latest: list[Event] = []
         host.listeners.append(self._hear)
 
     def _hear(self, events: list[Event]) -> None:
-        self._latest = events
+        follows = self._latest and self._latest[-1]["seq"] + 1 == events[0]["seq"]
+        self._latest = [*(self._latest if follows else ()), *events][-_RECALLED:]
         self.wake()
 
     def wake(self) -> None:
@@ -60,31 +65,48 @@ class Hub:
         if len(self._waiters) >= MAX_STREAMS:
             raise HTTPException(429, f"{MAX_STREAMS} requests wait for events already; close one")
 
-    async def read(self, after: int, limit: int) -> list[Event]:
-        return await run_in_threadpool(self._host.pile.ledger.events, after, limit)
+    async def page(self, after: int, limit: int, wait_s: float, hang_up: Receive) -> bytes:
+        """The answer to a poll, as JSON."""
+        ledger = self._host.pile.ledger
+        if wait_s:
+            found = self._recall(after, limit) or await self._wait(after, limit, wait_s, hang_up)
+        else:
+            found = await self._read(after, limit)
+        whole = found and len(found) < limit
+        last_seq = found[-1]["seq"] if whole else await asyncio.to_thread(ledger.last_event)
+        return _to_json({"events": found, "last_seq": last_seq}).encode()
 
-    async def wait(self, after: int, limit: int, wait_s: float, request: Request) -> list[Event]:
+    def _recall(self, after: int, limit: int) -> list[Event] | None:
+        """None if only the ledger can tell."""
+        latest = self._latest
+        start = after + 1 - latest[0]["seq"] if latest else -1
+        return latest[start : start + limit] if 0 <= start <= len(latest) else None
+
+    async def _read(self, after: int, limit: int) -> list[Event]:
+        return await asyncio.to_thread(self._host.pile.ledger.events, after, limit)
+
+    async def _news(self, after: int, limit: int) -> list[Event]:
+        known = self._recall(after, limit)
+        return await self._read(after, limit) if known is None else known
+
+    async def _wait(self, after: int, limit: int, wait_s: float, hang_up: Receive) -> list[Event]:
         """Ends early if the client hangs up, so that it does not keep its place."""
-        await request.body()  # the only message after it is the hang-up
         self.require_room()
         with self._waiter() as waiter:
-            hang_up = asyncio.ensure_future(request.receive())
-            hang_up.add_done_callback(lambda _: waiter.set())
+            gone = asyncio.ensure_future(hang_up())
+            gone.add_done_callback(lambda _: waiter.set())
             try:
                 async with asyncio.timeout(wait_s):
                     while True:
                         waiter.clear()
-                        events = await self.read(after, limit)
-                        if events or self.closed or hang_up.done():
+                        events = await self._news(after, limit)
+                        if events or self.closed or gone.done():
                             return events
                         await waiter.wait()
-                        # These are durable already, so a driver need not wait for a query.
-                        if (latest := self._latest) and latest[0]["seq"] == after + 1:
-                            return latest[:limit]
             except TimeoutError:
-                return await self.read(after, limit)
+                return await self._read(after, limit)
             finally:
-                hang_up.cancel()
+                gone.cancel()
 
     async def stream(self, after: int) -> AsyncIterator[str]:
         """A stream that ends is reopened by its client, from the last id."""
@@ -94,7 +116,7 @@ class Hub:
             yield "retry: 1000\n\n"
             while not self.closed:
                 waiter.clear()
-                if events := await self.read(after, MAX_EVENTS):
+                if events := await self._news(after, MAX_EVENTS):
                     after = events[-1]["seq"]
                     yield "".join(f"id: {e['seq']}\ndata: {json.dumps(e)}\n\n" for e in events)
                     continue
@@ -134,17 +156,16 @@ def event_routes(host: Host, hub: Hub) -> APIRouter:
         last_event_id: Annotated[Seq | SkipJsonSchema[None], Header()] = None,
     ) -> Response:
         """Events after `after`, oldest first. `Accept: text/event-stream` streams them."""
-        ledger = host.pile.ledger
         if "text/event-stream" in request.headers.get("accept", ""):
+            _ = host.pile  # a stream cannot report a ledger that is not open once it has begun
             hub.require_room()
             return StreamingResponse(
                 hub.stream(after if last_event_id is None else last_event_id),
                 media_type="text/event-stream",
                 headers={"Cache-Control": "no-store"},
             )
-        found = await (hub.wait(after, limit, wait, request) if wait else hub.read(after, limit))
-        whole = found and len(found) < limit
-        last_seq = found[-1]["seq"] if whole else await run_in_threadpool(ledger.last_event)
-        return JSONResponse({"events": found, "last_seq": last_seq})
+        await request.body()  # the only message after it is the hang-up
+        page = await hub.page(after, limit, wait, request.receive)
+        return Response(page, media_type="application/json")
 
     return router

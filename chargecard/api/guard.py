@@ -3,7 +3,7 @@
 import asyncio
 import hmac
 import re
-from collections.abc import Container
+from collections.abc import Awaitable, Callable, Container
 
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -18,10 +18,20 @@ def problem(status: int, code: str, message: str) -> JSONResponse:
 
 
 class Guard:
-    """Every path needs the token unless it is listed as open."""
+    """Every path needs the token unless it is listed as open.
 
-    def __init__(self, app: ASGIApp, token: str, open_paths: Container[str]) -> None:
+    A request that passes is offered to `shortcut`, and goes to `app` if that does not answer it.
+    """
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        shortcut: Callable[[Scope, bytes, Receive, Send], Awaitable[bool]],
+        token: str,
+        open_paths: Container[str],
+    ) -> None:
         self._app = app
+        self._shortcut = shortcut
         self._token = token.encode()
         self._open_paths = open_paths
 
@@ -38,6 +48,8 @@ class Guard:
         if isinstance(body, JSONResponse):
             body.headers["Connection"] = "close"
             await body(scope, receive, send)
+            return
+        if await self._shortcut(scope, body, receive, send):
             return
         # Every body is JSON, whatever a small C client or a bare `curl -d` calls it.
         others = [pair for pair in scope["headers"] if pair[0] != b"content-type"]

@@ -25,6 +25,8 @@ class JsonFormatter(logging.Formatter):
 
 
 def log_to_stderr() -> None:
+    # Each record would gather these, and no line shows them.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler = logging.StreamHandler()
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
