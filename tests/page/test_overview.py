@@ -10,6 +10,7 @@ from billing.session import Scheme, State
 from chargecard.api.app import create_app
 from chargecard.api.page import frames, overview
 from chargecard.api.page.files import static_files
+from chargecard.diagnose import decode as decoder
 from chargecard.readers.registry import DRIVERS
 from chargecard.rig.simulated import SimulatedPile
 from chargecard.service.refusals import Refusal
@@ -184,14 +185,14 @@ def test_a_lost_and_a_damaged_reply_stand_out_from_the_polls(rig):
 
 
 def test_frames_are_decoded_only_for_a_page_and_a_few_at_a_time(rig, monkeypatch):
-    sizes, decode = [], frames.decode_trace
+    sizes, decode = [], decoder.decode_trace
 
     def counting(events, driver):
         decoded = decode(events, driver)
         sizes.append(len(decoded))
         return decoded
 
-    monkeypatch.setattr(frames, "decode_trace", counting)
+    monkeypatch.setattr(decoder, "decode_trace", counting)
     watcher = Watcher(rig)
     for _ in range(3):
         charge(rig, make_card("purse"))
