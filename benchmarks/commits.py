@@ -2,9 +2,9 @@
 
 import io
 import subprocess
-import tarfile
 from dataclasses import dataclass
 from pathlib import Path
+from zipfile import ZipFile
 
 RELEASED = "356ffa5"
 CHECKOUT = Path(__file__).parents[1]
@@ -23,7 +23,7 @@ class Commit:
 
 
 def unpack(name: str, folder: Path) -> Commit:
-    command = ["git", "-C", str(CHECKOUT), "archive", "--format=tar", "--end-of-options", name]
+    command = ["git", "-C", str(CHECKOUT), "archive", "--format=zip", "--end-of-options", name]
     try:
         done = subprocess.run(command, capture_output=True)
     except FileNotFoundError:
@@ -33,8 +33,7 @@ def unpack(name: str, folder: Path) -> Commit:
             f"{CHECKOUT} has no commit {name!r}; check the name, or get the whole history"
             " with `git fetch --unshallow`"
         )
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    ZipFile(io.BytesIO(done.stdout)).extractall(folder)
     if not (folder / "chargecard" / "api" / "server.py").exists():  # or the installed one would run
         raise NoSuchCommit(f"commit {name!r} has no service; name {RELEASED} or a later one")
     return Commit(name, folder)
