@@ -8,15 +8,14 @@ from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
-from prometheus_client import generate_latest
 from starlette.exceptions import HTTPException
 from starlette.types import Receive, Scope, Send
 
 from billing.errors import InputError, LedgerError
+from chargecard.api.counts import Counts
 from chargecard.api.diagnosis import diagnosis_routes
 from chargecard.api.events import Hub, event_routes
 from chargecard.api.guard import Guard, problem
-from chargecard.api.metrics import Metrics
 from chargecard.api.models import HealthAnswer, LinkAnswer, Problem
 from chargecard.api.page.files import file_routes, static_files
 from chargecard.api.page.overview import overview_routes
@@ -55,7 +54,7 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
     # FastAPI's documentation pages load scripts from the internet.
     app = _App(title="chargecard", version="1", docs_url=None, redoc_url=None)
     app.state.hub = hub = Hub(host)
-    metrics = Metrics(host)
+    counts = Counts(host)
 
     @app.get(
         "/v1/health", responses={503: {"model": HealthAnswer}}, response_model_exclude_none=True
@@ -80,7 +79,9 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
 
     @v1.get("/metrics", response_class=PlainTextResponse, responses={401: {}})
     def prometheus_metrics() -> Response:
-        return Response(generate_latest(metrics), media_type="text/plain; version=0.0.4")
+        from chargecard.api.metrics import Metrics
+
+        return Response(Metrics(host, counts).text(), media_type="text/plain; version=0.0.4")
 
     v1.include_router(connectors := connector_routes(host))
     for routes in (session_routes, pile_routes, diagnosis_routes):

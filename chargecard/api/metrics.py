@@ -3,42 +3,32 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from decimal import Decimal
 
-from prometheus_client import Metric
+from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from billing.errors import LedgerError
 from billing.session import State
+from chargecard.api.counts import COUNTED, Counts
 from chargecard.service.host import Host
-from chargecard.service.refusals import Refusal
-from chargecard.service.store import Event
-
-_COUNTED = {
-    "events": ("type", "Events, by type."),
-    "session_transitions": ("state", "Sessions that entered each state."),
-    "refusals": ("reason", "Cards refused, by reason."),
-}
 
 
 class Metrics:
-    def __init__(self, host: Host) -> None:
+    def __init__(self, host: Host, counts: Counts) -> None:
         self._host = host
-        self._counts: dict[str, Counter[str]] = {name: Counter() for name in _COUNTED}
-        # A series that first appears at 1 shows no increase, so an alert would miss its first case.
-        self._counts["session_transitions"].update({state.value: 0 for state in State})
-        self._counts["refusals"].update({reason.value: 0 for reason in Refusal})
-        self._settled_yuan = self._settled_wh = Decimal(0)
-        host.listeners.append(self._count)
+        self._counts = counts
+
+    def text(self) -> bytes:
+        return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        for name, (label, help_text) in _COUNTED.items():
+        for name, (label, help_text) in COUNTED.items():
             family = CounterMetricFamily(f"chargecard_{name}", help_text, labels=[label])
-            for value, count in list(self._counts[name].items()):
+            for value, count in list(self._counts.by_label[name].items()):
                 family.add_metric([value], count)
             yield family
         # Prometheus has floats only. The sums behind them are exact.
-        for unit, total in (("yuan", self._settled_yuan), ("wh", self._settled_wh)):
+        for unit, total in (("yuan", self._counts.settled_yuan), ("wh", self._counts.settled_wh)):
             name = f"chargecard_settled_{unit}"
             yield CounterMetricFamily(name, "The sum over settled sessions.", float(total))
         faults = self._host.health().faults
@@ -80,14 +70,3 @@ class Metrics:
         owed = sum(session.owed for session in sessions if session.ended_ms is not None)
         help_text = "What ended sessions have yet to take from cards."
         yield GaugeMetricFamily("chargecard_owed_yuan", help_text, float(owed))
-
-    def _count(self, events: list[Event]) -> None:
-        for event in events:
-            self._counts["events"][event["type"]] += 1
-            if event["type"] == "card_refused":
-                self._counts["refusals"][event["reason"]] += 1
-            elif event["type"] == "session":
-                self._counts["session_transitions"][event["state"]] += 1
-                if event["state"] == "settled":
-                    self._settled_yuan += Decimal(event["amount"])
-                    self._settled_wh += Decimal(str(event["energy_wh"]))

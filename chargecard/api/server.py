@@ -127,6 +127,7 @@ def serve(settings: Settings, wiring: Wiring | None = None) -> None:
             stack.callback(link.stop)
         address, port = listener.getsockname()[:2]
         log.info("listening", extra={"fields": {"address": address, "port": port}})
+        gc.collect()
         gc.freeze()  # a full collection that walked every module would hold up a tap
         Server(host, app).serve_until_stopped(listener)
 

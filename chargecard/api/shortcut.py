@@ -69,7 +69,7 @@ class Shortcut:
         if action.body:
             try:
                 arguments.append(action.body.validate_python(json.loads(body) if body else None))
-            except (ValueError, RecursionError):
+            except Exception:  # FastAPI will meet it too, and explain it
                 return None
 
         def work() -> bytes:

@@ -42,6 +42,7 @@ def test_the_service_loads_nothing_that_a_pile_does_not_use():
     loaded = modules_after("import chargecard.api.server, chargecard.readers.dcp")
     assert "fastapi" in loaded
     assert not loaded & {"alembic", "cryptography", "httpx", "sqlalchemy.dialects.postgresql"}
+    assert "prometheus_client" not in loaded
     assert not loaded & {f"chargecard.readers.{name}" for name in ("pcsc", "sam8", "zlg")}
 
 
