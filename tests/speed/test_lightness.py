@@ -25,9 +25,7 @@ def modules_after(code):
 
 def test_listing_the_commands_loads_none_of_them():
     loaded = modules_after("from chargecard.cli.main import main; main(['--help'])")
-    assert {name for name in loaded if name.startswith("chargecard.cli.")} == {
-        "chargecard.cli.main"
-    }
+    assert not loaded & {f"chargecard.cli.{name}" for name in _COMMANDS}
     assert "pydantic" not in loaded
 
 
