@@ -148,6 +148,7 @@ def test_of_several_sheets_one_must_be_named(book, load, cards):
     assert cards() == ["0A00B002"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("part", "old", "new", "cause"),
     [
@@ -203,6 +204,7 @@ def test_a_date_is_no_card_number_though_its_digits_are_hex(table, load, day):
     assert "is a date" in refusal(load(save(table, [["card"], ["0A00B001"], [day]])))
 
 
+@pytest.mark.long
 def test_openpyxl_is_loaded_only_for_a_workbook(tmp_path, lists):
     path = save(tmp_path / "cards.csv", [["0A00B001"]])
     command = [

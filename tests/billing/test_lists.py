@@ -36,6 +36,7 @@ def test_field_case_4_leading_zeros_survive_an_import(load, cards):
     assert cards() == ["00000001", "0A00B001"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -111,6 +111,7 @@ def test_a_long_session_without_silences_does_not_make_a_jump_plausible():
     assert metered(readings, every_ms=60_000).energy_dwh == 302_000
 
 
+@pytest.mark.long
 @settings(max_examples=300)
 @given(
     start_dwh=st.sampled_from([0, 500, 999_000]),
@@ -151,6 +152,7 @@ def test_repeats_and_reordering_never_change_or_exceed_the_true_energy(
     assert usage.energy_dwh == energies[-1]
 
 
+@pytest.mark.long
 @given(
     st.lists(
         st.tuples(

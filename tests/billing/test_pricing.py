@@ -198,6 +198,7 @@ def test_headroom_is_priced_in_the_dearest_band_of_the_next_day():
     assert left == [50_000, 20_000, 20_000]
 
 
+@pytest.mark.long
 @given(documents, st.integers(0, 9000), st.integers(0, 10_000), st.integers(1, 24))
 def test_using_all_the_headroom_never_costs_more_than_the_budget(document, wh, spare_fen, hours):
     untimed = {"fees": document["fees"] | {"per_minute": 0, "idle": "none"}}

@@ -118,6 +118,7 @@ def charge(dice):
     return MeterRules(rating_kw), readings
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("glitches", ["none", "passing", "lasting"])
 def test_a_real_meter_is_billed_in_full_and_its_glitches_are_not(glitches):
     for seed in range(60):

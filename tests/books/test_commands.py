@@ -100,6 +100,7 @@ def test_a_clerks_words_stay_text_in_every_format(pile, run, tmp_path):
     assert (cell.value, cell.data_type) == (words, "s")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("report", REPORTS)
 def test_every_report_has_the_same_rows_in_every_format_and_language(released, tmp_path, report):
     report = report.split()

@@ -21,6 +21,8 @@ from tests.fleet.support import versions
 from tests.issuing.support import contents
 from tests.service.support import number
 
+pytestmark = pytest.mark.sampled
+
 NOON = "2026-01-04 12:00"  # the day before the simulated clock starts
 
 

@@ -371,6 +371,7 @@ class Unreliable(Script):
             self.arrive(self.free_at, reply[at + 1 :])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("echo", [False, True])
 @pytest.mark.parametrize("seed", range(30))
 def test_whatever_the_line_does_no_debit_runs_twice_and_no_answer_goes_astray(seed, echo):

@@ -39,6 +39,7 @@ def on(cli, monkeypatch):
     return build
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_the_contracts_operations_work_on_every_driver(on, driver):
     run = on(driver)

@@ -133,6 +133,7 @@ def test_answers_to_reset():
     assert "2 historical bytes" in bad["problems"][0]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 @given(text=st.text("0123456789ABFx* \n:,[]>TR", max_size=40) | st.binary().map(bytes.hex))
 def test_any_text_is_decoded_or_refused(protocol, text):

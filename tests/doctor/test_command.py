@@ -33,6 +33,7 @@ def found_by(outcome):
     return {each["code"]: each["values"] for each in json.loads(outcome.out)["findings"]}
 
 
+@pytest.mark.long
 def test_field_case_9_the_doctor_names_the_service_or_asks_it(cli, tmp_path, emulator):
     assert "card_locked" in found_by(cli("doctor", "--port", emulator, "--json"))
     settings, bundle = write_settings(tmp_path), tmp_path / "support.json"
@@ -115,6 +116,7 @@ def test_every_finding_in_the_source_has_its_words():
     assert used <= set(texts()["finding"])
 
 
+@pytest.mark.long
 def test_the_doctor_imports_nothing_posix_only():
     # pyserial picks its own backend by platform, so it is loaded before the modules are hidden.
     script = (

@@ -25,6 +25,7 @@ def diagnose(site):
     return worded(TypeAdapter(Examination).validate_python(site.post("diagnosis")))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", ["dcp", "zlg600a", "zsn603", "sam8", "pcsc"])
 def test_an_idle_service_makes_every_check(tmp_path, driver):
     with Site(tmp_path, bench=bench_of(driver)) as site:
@@ -58,6 +59,7 @@ def test_field_case_9_a_session_and_its_resting_card_are_not_disturbed(tmp_path,
         assert (site.last()["state"], site.last()["amount"]) == ("settled", "5.00")
 
 
+@pytest.mark.long
 def test_field_case_9_a_half_made_lock_is_left_alone(tmp_path):
     with Site(tmp_path) as site:
         site.plug()

@@ -5,8 +5,9 @@ import pytest
 from benchmarks.fleet import faults, throughput, traffic
 from benchmarks.fleet_day import Day
 
+pytestmark = pytest.mark.long
 
-@pytest.mark.long
+
 def test_the_books_match_to_the_fen_through_cuts_and_a_crash(cluster):
     with Day(20) as day:
         day.run(0)

@@ -9,6 +9,8 @@ from billing.ledger import migrate
 from billing.session import Scheme
 from tests.fleet.support import Fleet, store, versions
 
+pytestmark = pytest.mark.long
+
 SERIAL = "86001234000000000042"
 NAMES = [
     ("0A00B001", "0A00B001"),

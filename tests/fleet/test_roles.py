@@ -10,6 +10,8 @@ from billing.session import State
 from tests.billing.samples import NOON, refusal
 from tests.fleet.support import PASSWORD, TARIFF, Fleet, chain, charge, printed, store, versions
 
+pytestmark = pytest.mark.long
+
 psycopg = pytest.importorskip("psycopg", reason="needs the postgres extra")
 
 

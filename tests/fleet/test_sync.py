@@ -13,6 +13,8 @@ from billing.lists_store import count_rows, put_rows
 from tests.billing.samples import HOUR, NOON, refusal
 from tests.fleet.support import TARIFF, Relay, chain, charge, printed, store, versions
 
+pytestmark = pytest.mark.sampled
+
 
 def block(fleet, cli, cards, *options):
     path = fleet.folder / "blocked.csv"

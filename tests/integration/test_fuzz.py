@@ -10,6 +10,7 @@ from fuzz.seeds import SEEDS
 from fuzz.targets import TARGETS
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", TARGETS)
 @given(data=st.data())
 def test_a_parser_keeps_its_rules_on_a_damaged_seed(name, data):

@@ -14,6 +14,8 @@ from chargecard.sim.builtin import TEST_KEYS, make_card
 from chargecard.sim.faults import Fault
 from tests.issuing.support import Counter, contents, copy_of
 
+pytestmark = pytest.mark.sampled
+
 OTHER_KEYS = Keys({name: bytes(range(16)) for name in KEY_NAMES})
 both_kinds = pytest.mark.parametrize("kind", ["purse", "m1-value"])
 
@@ -102,7 +104,6 @@ def test_another_request_after_a_tear_only_records_the_first(desk, kind):
     assert [each["amount"] for each in desk.movements("done")] == ["50.00", "20.00"]
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["purse", "purse-prepay", "m1-value"])
 @pytest.mark.parametrize("reached", [True, False])
 def test_a_torn_top_up_is_resolved_after_the_card_has_charged(make_site, desk, kind, reached):
@@ -231,7 +232,6 @@ def test_a_wrong_pin_costs_one_try_even_if_the_answer_is_lost(desk):
     assert card.memory.pin_tries == 1
 
 
-@pytest.mark.sampled
 @both_kinds
 @pytest.mark.parametrize("torn", [None, True, False])
 def test_an_unlock_takes_the_sessions_amount_and_closes_it(site, pile_desk, kind, torn):

@@ -70,6 +70,7 @@ def test_a_fault_at_any_exchange_moves_the_money_once(desk, job, kind):
     sweep(desk, job, interrupt)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("job", ["issue", "add", "unlock-mifare"])
 @pytest.mark.parametrize("at_byte", [1, 3, 8, 15])
 def test_a_half_written_block_moves_the_money_once(desk, job, at_byte):

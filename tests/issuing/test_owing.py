@@ -30,6 +30,8 @@ from tests.issuing.test_desk import both_kinds, tear
 from tests.issuing.test_interruptions import Crash, Fuse
 from tests.service.support import number
 
+pytestmark = pytest.mark.sampled
+
 _sessions = count()
 PIN = ("--pin-file", "pin")
 
@@ -122,7 +124,6 @@ def sweep(desk, kind, action, interrupt):
     assert not shown.keys() & {"refunds_due", "disputed", "pending", "till"}
 
 
-@pytest.mark.sampled
 @both_kinds
 @pytest.mark.parametrize("action", ["refund", "reversal"])
 @pytest.mark.parametrize("fault", ["pull_before", "pull_after", "reply_lost"])
@@ -291,6 +292,7 @@ def test_field_case_40_a_ceiling_stops_a_slip_and_a_script_is_never_asked(cli, l
     assert contents(card)[0] == "5200.00"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("typed", "words"), [(b"\n", "not confirmed"), (b"y\n", "tty")])
 def test_field_case_40_a_terminal_asks_before_the_reader_is_opened(typed, words):
     ours, theirs = pty.openpty()

@@ -60,6 +60,7 @@ def test_a_backup_during_writes_is_whole_and_one_file(ledger_command, path):
     assert ledger_command("verify", "--head", done["heads"][0]).status == 0
 
 
+@pytest.mark.long
 def test_a_running_service_allows_a_backup_but_no_restore(ledger_command, path):
     with Service(path.with_name("chargecard.toml")):
         assert ledger_command("backup", "copy.db").status == 0
@@ -69,6 +70,7 @@ def test_a_running_service_allows_a_backup_but_no_restore(ledger_command, path):
     assert ledger_command("restore", "copy.db").status == 0
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "name",
     ["ledger.db", "ledger.db-wal", "ledger.db.lock", "soft", "hard", "keys.toml", ".", "no/x.db"],

@@ -72,6 +72,7 @@ def test_what_is_found(name):
 DEALS = st.tuples(st.sampled_from([-30, -10, -10, 0, 10, 20, 50]), st.integers(0, 9), st.booleans())
 
 
+@pytest.mark.long
 @settings(derandomize=True, max_examples=300, deadline=None)
 @given(st.lists(DEALS, max_size=30), st.booleans(), st.booleans())
 def test_an_honest_card_never_rises_whatever_the_clocks_and_the_missing_piles(deals, mifare, whole):

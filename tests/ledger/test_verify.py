@@ -51,6 +51,7 @@ def test_a_sound_ledger_passes_and_is_left_as_it_was(ledger_command, path):
     assert dump(path) == before
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("statement", "seq"),
     [
@@ -70,6 +71,7 @@ def test_the_first_altered_entry_is_named(first_problem, path, statement, seq):
     assert first_problem() == ("chain", seq)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "statement",
     [
@@ -97,6 +99,7 @@ def cheapen(body):
     line["electricity_fee"], line["service_fee"] = line["service_fee"], line["electricity_fee"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("chosen", "change", "check"),
     [
@@ -170,6 +173,7 @@ def test_writes_during_the_check_are_neither_blocked_nor_seen(path):
         assert verify(ledger.database).entries == before.entries + 3
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_ledger(path):
     # Both sizes fill at least two batches.
     peaks = []
@@ -187,6 +191,7 @@ def test_memory_does_not_grow_with_the_ledger(path):
     assert peaks[1] < peaks[0] * 1.3
 
 
+@pytest.mark.long
 def test_a_postgresql_ledger_of_two_piles_shows_a_lock_paid_at_both(path, monkeypatch):
     try:
         cluster = Cluster(fsync="off").__enter__()

@@ -90,6 +90,7 @@ def test_every_card_command_takes_the_option():
         assert any("--lang" in each.opts for each in command.params), command.name
 
 
+@pytest.mark.long
 def test_a_clerks_day_has_no_english(cli, pile):
     def run(line, status=0):
         outcome = cli(*shlex.split(line), "--lang", "zh")
@@ -136,6 +137,7 @@ def test_json_has_no_language(cli, pile):
         )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("terminal", "options", "chinese"),
     [(True, [], True), (False, [], False), (True, ["--lang", "EN"], False)],

@@ -30,6 +30,7 @@ def over_http(pile, digits):
     return http.get("/v1/sessions", params={"card": digits}).json()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("digits", ["6177", "****************6177", "６１７７", "b001"])
 def test_one_card_ends_so(cli, pile, doctor, digits):
     pile.drive_off(purse(PURSE, "0A00B001"), 20)
@@ -41,6 +42,7 @@ def test_one_card_ends_so(cli, pile, doctor, digits):
     assert doctor(digits)[:2] == [PURSE, "card_on_blocked"]
 
 
+@pytest.mark.long
 def test_two_cards_end_so(refusal, pile, doctor):
     pile.drive_off(purse(PURSE, "0A00B001"), 20)
     pile.tap(purse(TWIN, "0A00B002", "purse-expired"))
@@ -51,6 +53,7 @@ def test_two_cards_end_so(refusal, pile, doctor):
     assert {"card_ending_shared", PURSE, TWIN, "card_refused"} <= set(doctor("6177"))
 
 
+@pytest.mark.long
 def test_no_card_ends_so(cli, refusal, pile, doctor):
     pile.drive_off(purse(PURSE, "0A00B001"), 20)
     assert doctor("1234") == ["card_ending_unknown"]

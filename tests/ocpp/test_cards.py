@@ -54,6 +54,7 @@ def test_a_phone_and_a_copy_of_a_purse_get_no_credit(station, platform):
     assert platform.sent("Authorize") == []
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("listed", "cached", "keys", "expected"),
     [

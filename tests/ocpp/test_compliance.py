@@ -364,6 +364,7 @@ def test_what_is_not_supported_is_answered_as_the_standard_says(station):
     assert station.order("ChangeConfiguration", key="LightIntensity", value="1") == "NotSupported"
 
 
+@pytest.mark.long
 def test_the_strict_server_refuses_a_wrong_message(station, server):
     station.plug()
     wrong = {"connectorId": 1, "idTag": A, "meterStart": 0, "timestamp": "yesterday"}

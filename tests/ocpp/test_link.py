@@ -101,6 +101,7 @@ def test_tc085_basic_authentication_with_a_password_that_reaches_no_log(join, tm
     assert "connected" in caplog.text and not any(each in caplog.text for each in secrets)
 
 
+@pytest.mark.long
 def test_tc086_tls_trusts_only_the_given_certificate(join, tmp_path):
     cert, key = certificate(tmp_path, "platform")
     trusted, _ = certificate(tmp_path, "other")
@@ -111,6 +112,7 @@ def test_tc086_tls_trusts_only_the_given_certificate(join, tmp_path):
         wait_for(lambda: point.online)
 
 
+@pytest.mark.long
 def test_tc087_a_client_certificate(join, tmp_path):
     (cert, key), (ours, our_key) = (certificate(tmp_path, name) for name in ("platform", "pile"))
     with serving(cert=cert, key=key, ca=ours) as server:
@@ -119,6 +121,7 @@ def test_tc087_a_client_certificate(join, tmp_path):
         assert server.connections[0]["certificate"] == "pile"
 
 
+@pytest.mark.long
 def test_it_connects_again_after_a_cut_and_after_a_message_past_the_bound(join, caplog):
     with serving() as server:
         point = join(url=server.url)
@@ -132,6 +135,7 @@ def test_it_connects_again_after_a_cut_and_after_a_message_past_the_bound(join, 
         assert point.online and "over 512 KiB" in caplog.text
 
 
+@pytest.mark.long
 def test_the_wait_after_a_reset_is_the_first_one_again(join, monkeypatch):
     failures = []
     monkeypatch.setattr(link, "backoff_s", lambda count, _: failures.append(count) or 0)
@@ -229,6 +233,7 @@ def test_a_missing_file_stops_the_start_before_anything_is_made(tmp_path, cli, k
     assert "platform_files" in [each["code"] for each in findings]
 
 
+@pytest.mark.long
 def test_the_packages_are_loaded_only_when_set_and_their_absence_is_explained():
     code = """
 import sys, chargecard.api.server, chargecard.diagnose.doctor, chargecard.rig.demo
@@ -261,6 +266,7 @@ def test_the_service_is_killed_with_a_start_unanswered(tmp_path):
         assert first == again and platform.stops[101][0]["meterStop"] == 1234
 
 
+@pytest.mark.long
 def test_the_demo_tries_a_platform(cli):
     with serving() as server:
         server.platform.tags["C0DECA0C"] = {"status": "Invalid"}
@@ -275,6 +281,7 @@ def test_the_demo_tries_a_platform(cli):
     assert len(platform.sent("MeterValues")) == 5
 
 
+@pytest.mark.long
 def test_the_demo_says_why_it_cannot(cli):
     with serving(password=PASSWORD) as server:
         outcome = cli("demo", "--ocpp", server.url)

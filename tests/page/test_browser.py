@@ -12,6 +12,8 @@ from tests.ocpp.station import Station
 from tests.page.support import TOKEN, charge, serving, web_demo
 from tests.service.process import wait_for
 
+pytestmark = pytest.mark.long
+
 MARKUP = "<img src=x onerror=alert(1)>"
 
 
@@ -24,7 +26,6 @@ def receipt_amount(page, name):
     return Decimal(re.search(rf"^{name}\s+¥([0-9.]+)$", page.text("#receipt"), re.MULTILINE)[1])
 
 
-@pytest.mark.long
 def test_a_whole_session_across_two_bands_is_run_from_the_demos_buttons(page):
     with web_demo() as (_, url):
         page.open(url)

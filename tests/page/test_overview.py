@@ -74,6 +74,7 @@ def test_the_page_has_words_for_every_state_and_scheme(rig):
         assert f'"{key}":' in words
 
 
+@pytest.mark.long
 def test_only_what_has_changed_is_sent_again(rig):
     watcher = Watcher(rig)
     charge(rig, make_card("purse"))
@@ -98,6 +99,7 @@ def test_a_cursor_from_another_run_starts_afresh_and_a_wrong_one_is_refused(rig)
     assert http.get("/v1/page?cursor=x").status_code == 422
 
 
+@pytest.mark.long
 def test_the_chart_counts_finished_and_running_sessions(rig):
     charge(rig, make_card("purse"))
     rig.controller.plug(1, 70_000)
@@ -128,6 +130,7 @@ def test_an_old_debt_stays_listed_and_a_change_without_an_event_shows_in_time(ri
     assert sessions["more_unsettled"]
 
 
+@pytest.mark.long
 def test_the_work_of_the_ledger_does_not_grow_with_its_size(rig):
     def sqlite_steps():
         steps, watched = [], set()
@@ -184,6 +187,7 @@ def test_a_lost_and_a_damaged_reply_stand_out_from_the_polls(rig):
     assert [row["count"] for row in rows if not row["frames"][-1]["valid"]] == [1]
 
 
+@pytest.mark.long
 def test_frames_are_decoded_only_for_a_page_and_a_few_at_a_time(rig, monkeypatch):
     sizes, decode = [], decoder.decode_trace
 

@@ -41,6 +41,7 @@ def test_the_controls_need_the_token_and_a_small_balance_ends_its_own_charge():
     assert (session["amount"], session["overrun"]) == ("5.00", "0.00")
 
 
+@pytest.mark.long
 def test_the_demo_warns_of_nothing_and_serves_two_cars_that_wait():
     with web_demo() as (_, url):
         base, token = url.split("#token=")

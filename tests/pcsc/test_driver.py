@@ -82,6 +82,7 @@ def test_wrong_settings_are_refused(settings, complaint):
         driver.check(ReaderConfig(**{"port": "MR801", "driver": "pcsc", **settings}))
 
 
+@pytest.mark.long
 def test_without_pyscard_the_demo_settles_and_a_real_reader_names_the_cure():
     program = """if True:
         import sys

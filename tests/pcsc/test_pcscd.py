@@ -98,6 +98,7 @@ def stack():
         yield stack
 
 
+@pytest.mark.long
 def test_the_driver_and_a_whole_session_work_through_a_real_pcscd(stack, tmp_path):
     emulator = Emulator("pcsc", sams={1: make_sam(), 2: echo_sam()})
     made = offer_on_free_ports(stack, emulator.bay)

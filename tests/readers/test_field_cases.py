@@ -22,6 +22,8 @@ from chargecard.sim.ultralight import Ultralight
 from tests.dcp.wire import frame
 from tests.sim.chips import Echo, answer, apdu
 
+pytestmark = pytest.mark.sampled
+
 on_serial = pytest.mark.parametrize("driver", SERIAL_DRIVERS)
 NTAG = bytes.fromhex("04112233445566")
 MUTUAL = {"mutual_authentication": True}
@@ -95,7 +97,6 @@ def test_41_a_card_that_rests_through_a_restart_makes_no_tap(start, driver, kind
     finish(pile)
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["purse", "purse-b"])
 def test_41_a_card_rests_under_activation_faults_with_no_false_tap(start, driver, kind):
     """Two minutes. Set CHARGECARD_REST_MINUTES=1440 for a day."""

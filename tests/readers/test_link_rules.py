@@ -60,6 +60,7 @@ class Host:
         return max(Counter(self.card.ran + self.sam.ran).values(), default=0)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("to", ["card", "sam"])
 @pytest.mark.parametrize("kind", LINE_FAULTS)
 def test_an_apdu_never_runs_twice_nor_gets_another_s_answer(bench, kind, to):
@@ -102,6 +103,7 @@ def test_field_case_10_a_reply_split_at_any_offset_is_joined(bench):
     assert host.most_runs() == 1
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", [FaultKind.REPLY_LATE, FaultKind.COMMAND_LATE])
 @pytest.mark.parametrize("delay_ms", [990, 1010, 1100, 2050, 3500, 5200, 9000])
 def test_field_case_10_a_late_reply_is_never_credited_to_another_command(bench, kind, delay_ms):
@@ -160,6 +162,7 @@ def test_field_case_13_a_reader_that_ignores_its_first_commands_opens(bench):
         assert reader.version()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("seed", range(5))
 def test_the_rules_hold_under_a_storm_of_faults(bench, seed):
     rng = random.Random(seed)

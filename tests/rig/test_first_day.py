@@ -18,6 +18,8 @@ from chargecard.sim.builtin import TEST_KEYS, make_card, make_sam
 from chargecard.sim.faults import Fault
 from chargecard.sim.ultralight import Ultralight
 
+pytestmark = pytest.mark.sampled
+
 PORT = "/dev/ttyTEST"
 CHANGES = ("E07C", "E07E", "8054", "8052", "0020", "0082", "E0CA01", "E040")
 
@@ -45,7 +47,6 @@ def spoil(chip, prefix, change):
     chip.process = lambda apdu: change(apdu, usual) if apdu.startswith(prefix) else usual(apdu)
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_each_family_is_found_and_passes_every_check_in_five_runs(driver):
     passed = set()

@@ -13,6 +13,8 @@ from chargecard.sim.builtin import make_sam
 from chargecard.sim.control import Control
 from chargecard.sim.control_api import serve_control
 
+pytestmark = pytest.mark.sampled
+
 CHARGE = "plug 0\ntap purse\nstop 5000 after=10m\ntap purse\n"
 
 

@@ -98,6 +98,7 @@ def test_a_trace_replays_though_its_host_remembered_the_mifare_card(tmp_path):
         assert (pile.sessions()[0].balance_after, bench.replay.strays) == (195, [])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["reply_damaged", "reply_late", "nak", "noise", "restart_after"])
 def test_a_fault_at_the_debit_replays_to_the_same_end(tmp_path, kind):
     path = tmp_path / "t.trace"
@@ -163,6 +164,7 @@ def test_the_command_replays_on_a_pseudo_terminal(tmp_path):
     assert (process.returncode, link.is_symlink()) == (0, False)
 
 
+@pytest.mark.long
 def test_the_service_records_a_private_file(tmp_path):
     path, config = tmp_path / "t.trace", tmp_path / "chargecard.toml"
     (tmp_path / "tariff.toml").write_text(FLAT_TARIFF)
@@ -179,6 +181,7 @@ def test_the_service_records_a_private_file(tmp_path):
     assert path.stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("driver", ["dcp", "zlg600a", "zsn603", "sam8", "pcsc"])
 def test_decode_reads_a_trace_of_any_driver(cli, tmp_path, driver):
     path = tmp_path / "t.trace"

@@ -253,6 +253,7 @@ def test_an_ultralight_page_is_written_until_it_is_locked(rig):
     assert result_of(rig.rf.write_page, 4, b"efgh") == Result.WRITE_FAILED
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("command", BY_CODE.values(), ids=lambda command: command.name)
 @settings(max_examples=10)
 @given(st.lists(st.sampled_from([1, 0, 2, 3, 16]), min_size=24, max_size=24))

@@ -19,6 +19,7 @@ def test_every_route_but_health_needs_the_token(site):
                 assert answer.status_code == (200 if path == "/v1/health" else 401), path
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("path", "body", "status", "hint"),
     [
@@ -59,6 +60,7 @@ def test_a_bad_pin_is_not_echoed(site):
     assert "98765x" not in str(site.post("pin", 422, request="a", pin="98765x"))
 
 
+@pytest.mark.long
 def test_sessions_come_newest_first_in_pages_whatever_the_clock_does(site, card):
     ids = []
     for _ in range(5):
@@ -86,6 +88,7 @@ def test_events_resume_across_a_restart(site, card):
     assert [each["seq"] for each in site.events] == list(range(1, len(site.events) + 1))
 
 
+@pytest.mark.long
 def test_old_events_are_dropped_and_sessions_are_not(make_site, card):
     site = make_site(ledger={"keep_events": 100})
     site.charge(card)

@@ -17,6 +17,7 @@ def slow_site(make_site, driver="dcp", settings=None, **times):
     return site
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["purse", "m1-value"])
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_field_case_48_the_driver_is_told_to_hold_the_card_from_the_start(make_site, driver, kind):

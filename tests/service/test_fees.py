@@ -10,6 +10,8 @@ from chargecard.sim.builtin import make_card
 from tests.books.support import figures
 from tests.service.support import Site, balance, number
 
+pytestmark = pytest.mark.sampled
+
 IDLE = 'idle = { per_minute = "0.10", grace_minutes = 30 }'
 WAYS = ["grey_lock", "stored_value", "prepay", "account"]
 

@@ -77,6 +77,7 @@ def test_other_issuers_profiles(make_site, profile):
     assert card.memory.balance * parsed.unit == 195
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("kind", "reason"),
     [

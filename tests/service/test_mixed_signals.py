@@ -6,6 +6,8 @@ from billing.ledger.verify import verify
 from chargecard.sim.builtin import make_card, make_sam
 from tests.books.support import figures
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.fixture(params=[1, -1], ids=["spare_first", "spare_last"])
 def order(request):

@@ -10,10 +10,11 @@ from tests.ledger.support import sql
 from tests.service.support import number
 from tests.service.ways import card, make_pile, way
 
+pytestmark = pytest.mark.sampled
+
 __all__ = ["card", "make_pile", "way"]  # fixtures
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("readings", "stop_wh"), [([83_000], 3000), ([83_000, 83_000], 3000), ([83_000, 83_010], 3010)]
 )
@@ -50,7 +51,6 @@ class TestControllerReturns:
         site.meter(5000)
         return site
 
-    @pytest.mark.sampled
     @pytest.mark.parametrize(("wh", "named"), [(5020, True), (5020, False), (0, True), (7, False)])
     def test_field_case_26_a_plug_after_silence_ends_the_session(self, site, wh, named):
         site.skip(6 * 3600)
@@ -66,7 +66,6 @@ class TestControllerReturns:
             site.skip(50)
             assert site.plug(5020, request_id=f"again-{serial}")["continue"] is True
 
-    @pytest.mark.sampled
     @pytest.mark.parametrize("request_", ["stop", "unplug"])
     def test_field_case_27_a_late_stop_is_a_receivable_once(self, site, card, tmp_path, request_):
         site.restart()

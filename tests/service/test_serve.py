@@ -59,6 +59,7 @@ def test_a_session_over_http_and_a_pseudo_terminal_survives_unplugging_and_a_kil
     assert (str(balance(card)), card.memory.locked) == ("196.8", False)
 
 
+@pytest.mark.long
 def test_streams_limits_systemd_and_a_missing_port(tmp_path, cli):
     settings = write_settings(tmp_path)
     with ExitStack() as stack:
@@ -93,6 +94,7 @@ def test_streams_limits_systemd_and_a_missing_port(tmp_path, cli):
     assert "Traceback" not in service.log.read_text()
 
 
+@pytest.mark.long
 def test_tls(tmp_path):
     key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=pile")
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)

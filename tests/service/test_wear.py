@@ -7,6 +7,8 @@ import pytest
 from billing.times import parse_time
 from tests.service.support import before_each_statement
 
+pytestmark = pytest.mark.sampled
+
 TWO_BANDS = """\
 timezone = "Asia/Shanghai"
 bands = { peak = { electricity = "2.00" }, valley = { electricity = "0.50" } }

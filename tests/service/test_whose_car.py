@@ -12,6 +12,8 @@ from chargecard.sim.registry import DRIVERS
 from tests.service.support import disk_full, number
 from tests.service.ways import card, charging, fill_up, make_pile, way
 
+pytestmark = pytest.mark.sampled
+
 __all__ = ["card", "make_pile", "way"]  # fixtures
 
 CASES = sorted(Path(__file__).with_name("cases").glob("*.scenario"))
@@ -111,7 +113,6 @@ class TestClosingTap:
 
 
 class TestExtraTap:
-    @pytest.mark.sampled
     @pytest.mark.parametrize("restart", [False, True])
     @pytest.mark.parametrize("select", [False, True])
     def test_it_is_not_locked_for_the_next_car(self, make_pile, card, restart, select):

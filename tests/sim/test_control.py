@@ -196,6 +196,7 @@ def sim(*arguments):
     assert process.returncode == 0
 
 
+@pytest.mark.long
 def test_a_process_serves_a_charge_and_remembers_it_after_sigterm(tmp_path):
     link, state = tmp_path / "reader", tmp_path / "state.json"
     with (

@@ -259,6 +259,7 @@ WELL_FRAMED = st.builds(
 )
 
 
+@pytest.mark.long
 @given(st.lists(WELL_FRAMED | st.binary(max_size=40).map(bytes.hex), max_size=8))
 def test_no_input_stops_the_reader(inputs):
     wire = Wire(MifareClassic(UID))

@@ -116,6 +116,7 @@ def test_a_mifare_card_left_locked(wire, control):
     assert offences(control) == {}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("times", [1, 4])
 @pytest.mark.parametrize("kind", LINE_FAULTS)
 def test_our_host_gives_no_offence_whichever_exchange_a_fault_strikes(kind, times):

@@ -36,6 +36,7 @@ def test_each_listed_command_exists(name):
     assert ended.value.code == 0
 
 
+@pytest.mark.long
 def test_the_service_loads_nothing_that_a_pile_does_not_use():
     loaded = modules_after("import chargecard.api.server, chargecard.readers.dcp")
     assert "fastapi" in loaded

@@ -84,6 +84,7 @@ def swap(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.long
 def test_a_paid_charge_on_the_emulator(shell, tmp_path):
     init, *rest = commands("A paid charge")
     assert suggested(shell.run(init)) == rest

@@ -9,6 +9,8 @@ from tests.readers.test_contract import *  # noqa: F403
 from tests.readers.test_link_rules import *  # noqa: F403
 from tests.zlg.benches import on_i2c
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.fixture(params=["zlg600a-classic", "zlg600a-i2c", "zlg600a-classic-i2c", "zsn603-i2c"])
 def bench(request, sam):  # noqa: F811
