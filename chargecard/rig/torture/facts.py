@@ -62,6 +62,7 @@ class Supply:
     leeway_dwh: int = 0  # how far past the funds a controller that obeys its limit can go
     dwh: int = 0
     heard_dwh: int = 0  # the part of `dwh` that the service has been told of
+    peak_dwh: int = 0  # the most of that since the ledger last began to fail
     false_dwh: int = 0  # how far a jump or glitch had put the last reading above the truth
     readings: list[tuple[int, int]] = field(default_factory=list)  # wall ms and meter, as sent
     jumps_again: bool = False  # the service has just been sent a reading from before a jump
@@ -74,7 +75,7 @@ class Supply:
     excused: Counter[Cause] = field(default_factory=Counter)
 
     def hear(self, dwh: int, at_ms: int, *, final: bool) -> None:
-        self.heard_dwh, self.forgotten_dwh = dwh, 0
+        self.heard_dwh, self.peak_dwh, self.forgotten_dwh = dwh, max(self.peak_dwh, dwh), 0
         self.waiting = [*(() if final else self.waiting), (at_ms, dwh)]
 
     def unstored_dwh(self, interval_ms: int) -> int:

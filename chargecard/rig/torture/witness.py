@@ -163,10 +163,10 @@ class Witness:
 
     def ledger_fails(self) -> None:
         """From now until a commit succeeds, the service has its readings in memory only."""
-        self._before_fault = {
-            supply: (supply.heard_dwh, supply.unstored_dwh(self.reading_interval_ms))
-            for supply in self.supplies.values()
-        }
+        for supply in self.supplies.values():
+            supply.peak_dwh = supply.heard_dwh
+            unstored_dwh = supply.unstored_dwh(self.reading_interval_ms)
+            self._before_fault[supply] = supply.heard_dwh, unstored_dwh
 
     def crash(self, *, ledger_failing: bool) -> None:
         self.disturb()
@@ -175,7 +175,7 @@ class Witness:
             if not ledger_failing:
                 unstored_dwh = supply.unstored_dwh(self.reading_interval_ms)
             supply.forgotten_dwh = max(supply.forgotten_dwh, unstored_dwh)
-            if ledger_failing and stored_dwh < supply.heard_dwh:
+            if ledger_failing and stored_dwh < supply.peak_dwh:
                 supply.heard_dwh = stored_dwh
                 supply.excuse_unheard(Cause.LEDGER_FAULT_AND_CRASH)
             elif name in self.clock_stepped:
