@@ -18,6 +18,7 @@ from chargecard.cards.purse import Purse, select_application
 from chargecard.cards.results import DebitGrant, Initialized, LockGrant, PurchaseGrant, SamInfo
 
 PROBE = bytes.fromhex("0084000004")
+_MASTER_FCI = bytes.fromhex("6F0484023F00")  # as long as a terminal ID
 
 
 class KeyType(IntEnum):
@@ -50,7 +51,11 @@ class Sam:
 
     def terminal_id(self) -> bytes:
         """Needs the master file."""
-        return run(self._connection, Op.READ_BINARY, p1=0x96, le=6)
+        for _ in range(3):
+            answer = run(self._connection, Op.READ_BINARY, p1=0x96, le=6)
+            if answer != _MASTER_FCI:  # else it is a late copy of SELECT's answer
+                return answer
+        raise MalformedAnswer("the SAM gave SELECT's answer in place of its terminal ID")
 
     def probe(self) -> bytes:
         """GET CHALLENGE, which needs no file. Any answer shows that the SAM has power."""

@@ -267,8 +267,7 @@ class Hardware:
                 raise
 
         sam = Sam(exchange, self._settings.cards.purse)
-        # On a line that is one answer behind, SELECT's six bytes would pass for the terminal ID.
-        self.reader.version()
+        self.reader.version()  # no earlier answer may pass for the terminal ID
         if locks := self._store.locks_in(slot):
             # Not every SAM may keep its lock through a reset, or even a SELECT.
             with suppress(ReaderError, CardError):

@@ -41,6 +41,16 @@ def test_a_repeated_reply_gives_a_forged_card_no_energy(site):
     assert (site.states(), site.refusals()) == (["needs_unlock"], ["forged_card"])
 
 
+@pytest.mark.parametrize("stale", ["6F0484023F00", "010203040506"])
+def test_a_stale_answer_for_the_terminal_id_does_not_lose_the_lock(site, card, stale):
+    site.start(card)
+    answer_once(site, "00B096", f"{stale}9000")
+    misread = site.pile.hardware.reopen(1).terminal_id.hex().upper() == stale
+    site.stop(5000, after_s=600)
+    site.tap(card)
+    assert (site.states(), balance(card), misread) == (["settled"], 195, stale[:2] != "6F")
+
+
 def test_a_damaged_mac2_is_read_again_from_the_card(site, card):
     site.fault("wrong_mac", "E07C")
     assert (site.charge(card)["flags"], balance(card)) == ([], 195)

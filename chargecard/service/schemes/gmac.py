@@ -36,11 +36,11 @@ class Gmacs:
             # The SAM signs one amount only, so that amount must be durable first.
             session = self._store.commit(session)
         lock, checked = LockEvidence.of(session), False
-        # The second round is in case the SAM had only lost its place, not its lock.
+        # The second round is in case the SAM had only lost its place, or its ID was misread.
         for again, get_sam in enumerate((self._hardware.sam, self._hardware.reopen)):
             chip = get_sam(slot)
             if chip.terminal_id != lock.terminal_id:
-                break
+                continue
             if again and not session.confirmed and lock.mac2:
                 # The refusal that ended the session may have been another command's.
                 with suppress(StatusError):
