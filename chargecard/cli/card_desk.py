@@ -108,11 +108,15 @@ def open_journal(settings: "Settings", keys: "Keys | None" = None) -> Iterator["
         return expected_tacs(keys, settings.cards.purse)(session)
 
     tariff = load_tariff(settings.tariff.file)
-    fleet_url = settings.fleet.url if settings.fleet else None
     with open_ledger(settings, create=True) as ledger:
-        check = expected_tac if keys else None
         yield Journal(
-            ledger, tariff, SystemClock(), fleet_url=fleet_url, warn=_warn, expected_tac=check
+            ledger,
+            tariff,
+            SystemClock(),
+            fleet_url=settings.fleet.url if settings.fleet else None,
+            warn=_warn,
+            expected_tac=expected_tac if keys else None,
+            may_ask=bool(settings.fleet and settings.fleet.ask_timeout_s),
         )
 
 

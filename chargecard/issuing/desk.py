@@ -114,6 +114,9 @@ class Desk:
                 card = self._activate(pin, number)
                 if number is None:
                     number, inherited = card.number, journal.unshown(card.number)
+                    # Only now: after a tear, the clerk must neither wait nor be able to call off.
+                    if request.action is Action.UNLOCK or isinstance(card, ValueCardAtDesk):
+                        journal.ask_centre(number)
                 movement = carry_out(card, journal, request)
             except LedgerError as error:
                 raise LedgerError(f"{error}; then {_AGAIN}") from error
@@ -155,8 +158,6 @@ class Desk:
 
 def carry_out(card: CardAtDesk, journal: Journal, request: Request) -> Movement:
     """The card's interrupted movement, if it reached the card. Otherwise the one requested."""
-    if request.action is Action.UNLOCK or isinstance(card, ValueCardAtDesk):
-        journal.ask_centre(card.number)
     movement = journal.unshown(card.number)
     if movement and movement.state is Outcome.PENDING:
         movement = card.resolve(movement)

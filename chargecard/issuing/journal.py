@@ -66,14 +66,17 @@ class Journal:
         fleet_url: str | None = None,
         warn: Callable[[str], None] = log.warning,
         expected_tac: Callable[[Session], str] | None = None,
+        *,
+        may_ask: bool = True,
     ) -> None:
         self.ledger = ledger
         self.items = OpenItems(ledger, clock.wall_ms, fleet_url, warn, expected_tac)
         self.now_ms = clock.wall_ms
         self._tariff = tariff
         self._random = random
-        has_site = fleet_url and site_of(fleet_url)
-        self._enquiries = Enquiries(fleet_url, ledger.pile) if fleet_url and has_site else None
+        self._enquiries = None
+        if may_ask and fleet_url and site_of(fleet_url):
+            self._enquiries = Enquiries(fleet_url, ledger.pile)
         self._news = CardNews()  # of the card in hand
         self._warn = warn  # it may raise, to call off what is asked
 

@@ -2,13 +2,18 @@
 
 import socket
 import threading
+from itertools import product
 
 import pytest
 
 from billing.errors import LedgerError
 from billing.fleet import enquiry, link
 from billing.fleet.enquiry import Enquiries
+from chargecard.cards.mifare import ValueCard
+from chargecard.cli.card_desk import open_journal
 from chargecard.errors import Failure, UsageError
+from chargecard.readers.contract import CardGone
+from chargecard.settings import load_settings
 from chargecard.sim.builtin import make_card
 from chargecard.sim.mifare import MifareClassic
 from tests.books.support import figures
@@ -85,8 +90,9 @@ def test_it_settles_in_the_same_presentation(fleet, make_pile, origin, card, sit
     assert_paid_once(fleet, card, other, origin)
 
 
-@pytest.mark.parametrize("trouble", ["blocked", "busy", "prepay"])
-@both_cards
+@pytest.mark.parametrize(
+    ("kind", "trouble"), [*product(["purse", "m1-value"], ["blocked", "busy"]), ("purse", "prepay")]
+)
 def test_a_card_that_could_not_charge_here_still_pays(fleet, cli, make_pile, origin, card, trouble):
     prepay = {"accept": ["prepay"], "prepay_amount": "20"}
     other = make_pile("B", site="south", cards=prepay if trouble == "prepay" else None)
@@ -99,6 +105,15 @@ def test_a_card_that_could_not_charge_here_still_pays(fleet, cli, make_pile, ori
     other.tap(card)
     assert (other.states()[0], other.refusals()) == ("settled", [])
     assert contents(card) == ("195.00", False)
+
+
+def test_a_kind_of_card_that_the_pile_does_not_take_never_disturbs_a_locked_sam(make_pile, card):
+    site = make_pile("A", cards={"accept": ["grey_lock"], "purse": {"probe_locked_sam": False}})
+    site.start(card)
+    site.operations.clear()
+    site.tap(make_card("m1-blank"))
+    assert site.refusals() == ["foreign_card"]
+    assert [each.data.hex() for each in site.operations if each.target == "sam" and each.data] == []
 
 
 @both_cards
@@ -277,3 +292,24 @@ def test_a_desk_with_no_network_warns_and_needs_the_amount(fleet, origin, card, 
             desk.run(card, "unlock")
         desk.run(card, "unlock", "5")
     assert contents(card) == ("195.00", False)
+
+
+def test_a_desk_does_not_ask_again_while_it_mends_a_tear(fleet, asked, monkeypatch):
+    desk, card, write = desk_at(fleet, "west"), make_card("m1-value"), ValueCard.write
+
+    def torn(*given):
+        write(*given)
+        raise CardGone("it came back at once")
+
+    monkeypatch.setattr(ValueCard, "write", torn)
+    desk.run(card, "top_up", "10")
+    assert (contents(card), asked) == (("210.00", False), [number(card)])
+
+
+@pytest.mark.parametrize(("timeout_s", "asks"), [(0, 0), (2, 1)])
+def test_a_desk_with_no_timeout_never_asks(fleet, asked, timeout_s, asks):
+    config = fleet.enrol("DESK")
+    config.write_text(config.read_text() + f'site = "west"\nask_timeout_s = {timeout_s}\n')
+    with open_journal(load_settings(config)) as journal:
+        journal.ask_centre("01020304")
+    assert len(asked) == asks

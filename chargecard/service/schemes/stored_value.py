@@ -68,8 +68,10 @@ class StoredValue(Payment):
         return True
 
     def is_locked(self, card: PresentedCard) -> bool:
-        readable = self._hardware.supports(Scheme.STORED_VALUE) and self.takes(card)
-        return bool(readable and card.value and card.value[1].locked)
+        # Reading takes the SAM, which on a pile for purses alone may then lose an open lock.
+        scheme = Scheme.STORED_VALUE
+        offered = self._cards.accepts(scheme) and self._hardware.supports(scheme)
+        return bool(offered and self.takes(card) and card.value and card.value[1].locked)
 
     def locked_for(self, debt: Session, card: PresentedCard) -> RecordEvidence | None:
         if not (self._hardware.supports(Scheme.STORED_VALUE) and self.takes(card) and card.value):
