@@ -95,6 +95,7 @@ def naive_band(document, zone, second):
     return max(begun, key=lambda period: period["from"])["band"]
 
 
+@pytest.mark.long
 @given(
     document=documents,
     start=st.sampled_from(STARTS),

@@ -11,6 +11,8 @@ from billing.session import Scheme, Session, State
 from billing.tariff import parse_tariff
 from tests.billing.samples import FEN, TARIFF_TOML, at, metered, refusal, write_settings
 
+pytestmark = pytest.mark.sampled
+
 TARIFF = parse_tariff(tomllib.loads(TARIFF_TOML))
 SERIAL = "00001234567890123456"
 

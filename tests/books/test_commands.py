@@ -26,6 +26,8 @@ from tests.books.test_postings import prepaid_twice, torn_prepayment
 from tests.issuing.support import KEY_FILE, contents
 from tests.service.support import number
 
+pytestmark = pytest.mark.sampled
+
 RELEASED = Path(__file__).parents[1] / "ledger/fixtures/v0.1"
 REPORTS = [
     "books",
@@ -100,7 +102,6 @@ def test_a_clerks_words_stay_text_in_every_format(pile, run, tmp_path):
     assert (cell.value, cell.data_type) == (words, "s")
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("report", REPORTS)
 def test_every_report_has_the_same_rows_in_every_format_and_language(released, tmp_path, report):
     report = report.split()

@@ -14,6 +14,8 @@ from tests.doctor.support import (
 )
 from tests.service.support import Site, number
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.fixture
 def site(tmp_path):
@@ -137,7 +139,6 @@ CARDS = {
 }
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize(("kind", "listed"), [(k, name) for k in CARDS for name in CARDS[k]])
 def test_a_card_is_one_card_under_each_of_its_numbers(site, kind, listed):
     uid, serial, *_ = CARDS[kind]
@@ -150,7 +151,6 @@ def test_a_card_is_one_card_under_each_of_its_numbers(site, kind, listed):
         assert site.get("sessions", card=asked)["sessions"] == [paid]
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("kind", "uid", "listed", "accept", "blocked"),
     [

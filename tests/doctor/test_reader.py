@@ -26,6 +26,8 @@ from tests.doctor.support import (
     worded,
 )
 
+pytestmark = pytest.mark.sampled
+
 DRIVERS = ["dcp", "zlg600a", "zsn603", "sam8", "pcsc"]
 
 
@@ -61,7 +63,6 @@ def refusing_open(monkeypatch, number):
     monkeypatch.setattr(serial, "serial_for_url", refuse)
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("kind", ["purse", "purse-b", "purse-pin", "purse-locked", "m1-value"])
 def test_a_sound_reader_passes_and_no_chip_changes(driver, kind):

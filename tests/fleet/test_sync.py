@@ -35,6 +35,7 @@ def test_the_centre_gets_each_entry_and_derives_the_same_sessions(fleet, monkeyp
     assert fleet.sync(pile).pushed == 0
 
 
+@pytest.mark.long
 def test_a_cut_at_any_point_loses_and_doubles_nothing(fleet, cli, monkeypatch):
     monkeypatch.setattr(syncing, "BATCH", 3)
     monkeypatch.setattr(pull, "PAGE", 4)

@@ -73,6 +73,7 @@ def failure(call, *arguments, **options):
     return caught.value
 
 
+@pytest.mark.long
 def test_the_client_loads_none_of_the_service():
     code = "import sys, chargecard.api.client; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -136,6 +136,7 @@ def test_a_bad_backup_replaces_nothing(ledger_command, path):
     assert dump(path) == before and not list(path.parent.glob("*replaced*"))
 
 
+@pytest.mark.long
 def test_a_restore_cut_short_never_leaves_a_mixed_or_empty_ledger(path, tmp_path, monkeypatch):
     copy = tmp_path / "copy.db"
     entries = backup.back_up(path, copy, replace=False, progress=quiet).entries

@@ -8,6 +8,8 @@ from chargecard.ocpp import tags
 from chargecard.sim.builtin import make_card
 from tests.ocpp.station import A, B, account
 
+pytestmark = pytest.mark.sampled
+
 TWO = {"connectors": 2}
 FLEET = {"status": "Accepted", "parentIdTag": "Fleet"}
 
@@ -54,7 +56,6 @@ def test_a_phone_and_a_copy_of_a_purse_get_no_credit(station, platform):
     assert platform.sent("Authorize") == []
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("listed", "cached", "keys", "expected"),
     [

@@ -17,6 +17,8 @@ from tests.ocpp.station import A, Station, account
 from tests.service.process import write_settings
 from tests.service.support import disk_full
 
+pytestmark = pytest.mark.sampled
+
 OFFLINE = {"account": {"offline": "accept"}}
 
 
@@ -263,7 +265,6 @@ def finished(platform):
     return [(platform.starts[n]["meterStart"], stop["meterStop"]) for n, [stop] in stops]
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("poison", [("meterStart", 1000), ("meterStop", 1100)])
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_transaction_that_is_always_failed_lets_others_pass(station, platform, poison, killed):
@@ -390,7 +391,6 @@ def test_a_stop_is_never_dated_before_its_start(station, platform):
     assert station.only_stop()["timestamp"] == platform.starts[101]["timestamp"]
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [("LocalOutOfCredit", "Other"), ("MasterPass", "Local"), ("Door open", "Other")],

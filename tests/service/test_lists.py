@@ -4,6 +4,8 @@ from billing.card_ids import parse_card_id
 from chargecard.sim.builtin import make_card
 from tests.service.support import balance, number
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.mark.parametrize("written", ["a1b2c3d4", "A1:B2:C3:D4", "a1 b2 c3 d4"])
 @pytest.mark.parametrize("kind", ["m1-value", "purse"])

@@ -8,6 +8,8 @@ from chargecard.sim.builtin import make_card
 from tests.service.support import balance
 from tests.service.ways import charging
 
+pytestmark = pytest.mark.sampled
+
 
 class TestLockAgain:
     """The SAM's verdict is lost, and the card leaves before it can be locked again."""
