@@ -3,6 +3,7 @@
 import logging
 import math
 
+from billing.card_ids import mask
 from billing.errors import LedgerError
 from billing.fleet.enquiry import CardNews, Enquiries
 from billing.session import Session
@@ -48,7 +49,7 @@ class Centre:
         try:
             news = self._enquiries.about(card, self._settings.ask_timeout_s)
         except LedgerError as error:
-            log.warning("asking the centre about card %s: %s", card, error)
+            log.warning("asking the centre about card %s: %s", mask(card), error)
             self.note_contact(worked=False)
             return CardNews()
         self.note_contact(worked=True)

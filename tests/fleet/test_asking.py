@@ -215,6 +215,14 @@ def test_calls_to_a_silent_server_are_few_and_end_by_themselves(fleet, stall, mo
     assert enquiries.about("1", 30).debts == ()
 
 
+def test_a_failed_call_logs_only_the_cards_last_digits(make_pile, stall, caplog):
+    site, card = make_pile("A", ask_timeout_s=0.05), make_card("purse-locked")
+    with stall():
+        site.tap(card)
+    assert f"*{number(card)[-4:]}: the centre did not answer" in caplog.text
+    assert number(card) not in caplog.text
+
+
 def test_with_no_timeout_it_never_asks(make_pile, origin, card, asked):
     other = make_pile("B", site="south", ask_timeout_s=0)
     other.tap(card)
