@@ -70,6 +70,7 @@ def test_a_start_that_was_released_for_nothing_asks_for_the_card_again(site, car
     site.plug()
     site.tap(card, hold_s=6)
     site.bay.after.pop()
+    site.unplug()
     site.tap(card)
     assert (site.last()["flags"], card.locked) == (["unconfirmed"], False)
     assert (len(site.of_type("present_again")), site.bay.beeps[-1][1]) == (2, 3)
