@@ -53,3 +53,22 @@ def test_a_command_that_needs_no_settings_looks_for_none(cli, tmp_path, monkeypa
     Path("chargecard.toml").write_text("[")
     monkeypatch.setenv("CHARGECARD_CONFIG", "chargecard.toml")
     assert "chargecard.toml" not in cli("card", "inspect", "--port", "absent").err
+
+
+def test_settings_in_the_folder_that_the_environment_hides_are_named(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("chargecard.toml", "pile.toml"):
+        Path(name).write_text("[")
+    monkeypatch.setenv("CHARGECARD_CONFIG", "pile.toml")
+    assert "warning: CHARGECARD_CONFIG names pile.toml" in cli("ledger", "list").err
+    assert "警告" in cli("ledger", "list", "--lang", "zh").err
+    assert "warning" not in cli("ledger", "list", "--config", "pile.toml").err
+    monkeypatch.setenv("CHARGECARD_CONFIG", str(tmp_path / "chargecard.toml"))
+    assert "warning" not in cli("ledger", "list").err
+
+
+def test_the_doctor_finds_the_settings_when_a_card_needs_them(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "--config FILE" in cli("doctor", "--card", "6177").err
+    Path("chargecard.toml").write_text("[")
+    assert "chargecard.toml" in cli("doctor", "--card", "6177").err

@@ -14,13 +14,24 @@ from billing.textfiles import naming
 from chargecard.cli.language import say
 from chargecard.errors import UsageError
 
-SETTINGS_FILE = "chargecard.toml"
+SETTINGS_FILE, SETTINGS_VARIABLE = "chargecard.toml", "CHARGECARD_CONFIG"
 _MAX_REASON = 200
 
 
-def _explain_absence(context: typer.Context, path: Path) -> Path:
-    completing = context.resilient_parsing
-    if not completing and path == Path(SETTINGS_FILE) and not os.path.lexists(path):
+def usual_settings() -> Path | None:
+    """The settings file, where --config is left out."""
+    here = Path(SETTINGS_FILE) if os.path.lexists(SETTINGS_FILE) else None
+    if not (named := os.getenv(SETTINGS_VARIABLE)):
+        return here
+    if here and os.path.realpath(here) != os.path.realpath(named):
+        warn(f"CHARGECARD_CONFIG names {named}, so this folder's {here} is not used")
+    return Path(named)
+
+
+def _given_or_usual(context: typer.Context, path: Path | None) -> Path | None:
+    if path or context.resilient_parsing:  # which it is at a press of Tab
+        return path
+    if not (path := usual_settings()):
         raise UsageError(
             f"there is no {SETTINGS_FILE} in this folder; give --config FILE,"
             " set CHARGECARD_CONFIG, or make one with `chargecard init .`"
@@ -35,11 +46,10 @@ ConfigFile = Annotated[
     Path,
     typer.Option(
         "--config",
-        envvar="CHARGECARD_CONFIG",
-        default_factory=lambda: Path(SETTINGS_FILE),
-        callback=_explain_absence,
-        show_default=SETTINGS_FILE,
-        help="The settings file.",
+        default_factory=lambda: None,
+        callback=_given_or_usual,
+        show_default=False,
+        help=f"The settings file. Without it, ${SETTINGS_VARIABLE}, or else {SETTINGS_FILE}.",
         metavar="FILE",
     ),
 ]

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from billing.columns import Language
-from chargecard.cli.common import AsJson, print_json
+from chargecard.cli.common import AsJson, print_json, usual_settings
 from chargecard.cli.display import format_table, printable
 from chargecard.cli.language import of_locale, speak
 from chargecard.errors import UsageError
@@ -60,6 +60,8 @@ def doctor(
     from chargecard.settings import load_settings
 
     speak(language := lang or of_locale())
+    if card is not None:
+        config = config or usual_settings()
     _check_arguments(port, config, card, bundle)
     number = None if card is None else card_ending(card) or parse_card_id(card)
     settings, wiring = load_settings(config) if config else None, Wiring()

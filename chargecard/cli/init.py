@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -13,11 +14,11 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from billing.columns import Language
-from chargecard.cli.common import AsJson, print_json
+from chargecard.cli.common import SETTINGS_VARIABLE, AsJson, print_json
 from chargecard.cli.display import printable
 from chargecard.cli.language import of_locale, say, speak
 from chargecard.errors import UsageError
-from chargecard.starter.roles import Role
+from chargecard.starter.roles import SETTINGS, Role
 from chargecard.texts import load
 
 if TYPE_CHECKING:
@@ -146,7 +147,7 @@ def _connectors(text: str) -> int:
 
     if _plain(text) not in map(str, range(1, MAX_CONNECTORS + 1)):
         raise ValueError(f"give a number from 1 to {MAX_CONNECTORS}")
-    return int(text)
+    return int(_plain(text))
 
 
 def _rating(text: str) -> Decimal:
@@ -205,6 +206,9 @@ def _report(chosen: "Plan", notes: list[str], talk: _Talk, as_json: bool) -> Non
 
     names = chosen.role.files(systemd=bool(chosen.program))
     commands, reader = next_commands(chosen, Path.cwd()), chosen.reader
+    named = os.getenv(SETTINGS_VARIABLE)
+    if named and Path(os.path.realpath(named)) != chosen.folder / SETTINGS:
+        commands.insert(0, shlex.join(["unset", SETTINGS_VARIABLE]))  # or they use that ledger
     if as_json:
         view = {"role": chosen.role, "folder": str(chosen.folder), "files": names}
         line = {"driver": reader.driver, "port": reader.port, "baud": reader.baud}

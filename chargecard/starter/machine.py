@@ -23,12 +23,12 @@ _HIDDEN_FROM_THE_UNIT = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
 
 def find_reader(port: str, driver: str | None, wiring: Wiring) -> tuple[ReaderConfig, Finding]:
     """Opens that port and no other. Where nothing answers, `driver` stands, or else dcp."""
-    if not port.isprintable():
-        raise UsageError("--port has a control character; type it again")
     # PC/SC names have spaces. A bare word is more likely an emulator's link that is yet to come.
     driver = driver or ("pcsc" if " " in port and is_pcsc_name(port) else "dcp")
     if driver != "pcsc" and not re.search(r"://|^COM\d+$|^\\\\", port, re.IGNORECASE):
         port = str(Path(port).absolute())  # the settings would take it as beside themselves
+    if not port.isprintable():
+        raise UsageError("--port has a control character; type it again")
     expected = ReaderConfig(port, driver)
     check_reader(expected)
     try:

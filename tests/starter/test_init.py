@@ -225,6 +225,20 @@ def test_under_systemd_the_service_writes_only_where_it_may(init, tmp_path):
     assert f' serve --config "{tmp_path}/a pile/chargecard.toml"\n' in unit
 
 
+@pytest.mark.parametrize("role", ["trial", "desk"])
+def test_the_next_commands_do_not_act_on_another_ledger(init, monkeypatch, role):
+    monkeypatch.setenv("CHARGECARD_CONFIG", "real/chargecard.toml")
+    assert init("--role", role)[0]["next"][0] == "unset CHARGECARD_CONFIG"
+    assert "unset" not in str(init("--role", role, folder="real")[0]["next"])
+
+
+def test_a_relative_port_cannot_bring_a_control_character_into_the_settings(cli, monkeypatch):
+    Path("a\x7fb").mkdir()
+    monkeypatch.chdir("a\x7fb")
+    outcome = cli("init", ".", "--port", "absent", "--yes")
+    assert (outcome.status, "control character" in outcome.err) == (2, True)
+
+
 def test_a_folder_that_the_unit_hides_is_named():
     assert Path("/home/li/pile") in machine.hidden_from_the_unit(Path("/home/li/pile"))
     assert Path("/etc/chargecard") not in machine.hidden_from_the_unit(Path("/etc/chargecard"))
