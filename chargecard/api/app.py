@@ -1,6 +1,5 @@
 """The HTTP application: its routes, and one shape for all of its errors."""
 
-from functools import partial
 from http import HTTPStatus
 from typing import Any
 
@@ -9,7 +8,6 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
 from starlette.exceptions import HTTPException
-from starlette.types import Receive, Scope, Send
 
 from billing.errors import InputError, LedgerError
 from chargecard.api.counts import Counts
@@ -37,22 +35,13 @@ _PROBLEMS: dict[int | str, dict[str, Any]] = {
 }
 
 
-class _App(FastAPI):
-    """Its guard comes before all of FastAPI's layers, where a middleware would come after some."""
-
-    guard: Guard
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self.guard(scope, receive, send)
-
-
 def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> FastAPI:
     """`app.state.hub.close()` ends the requests that wait for events.
 
     `demo` holds the routes behind the page's demo buttons, which are absent without it.
     """
     # FastAPI's documentation pages load scripts from the internet.
-    app = _App(title="chargecard", version="1", docs_url=None, redoc_url=None)
+    app = FastAPI(title="chargecard", version="1", docs_url=None, redoc_url=None)
     app.state.hub = hub = Hub(host)
     counts = Counts(host)
 
@@ -96,8 +85,8 @@ def create_app(host: Host, token: str, *, demo: APIRouter | None = None) -> Fast
     for kind in (RequestRefused, RequestValidationError, HTTPException, InputError, LedgerError):
         app.add_exception_handler(kind, _explain)
     app.add_exception_handler(Exception, _explain)
-    shortcut, rest = Shortcut(connectors, hub, _explain), partial(FastAPI.__call__, app)
-    app.guard = Guard(rest, shortcut, token, OPEN_PATHS.union(page_files))
+    shortcut, open_paths = Shortcut(connectors, hub, _explain), OPEN_PATHS.union(page_files)
+    app.add_middleware(Guard, shortcut=shortcut, token=token, open_paths=open_paths)
     return app
 
 

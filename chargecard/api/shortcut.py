@@ -1,4 +1,4 @@
-"""Answers the controller's everyday requests without FastAPI, whose layers cost more than the work.
+"""Answers the controller's everyday requests without FastAPI's routing, the larger cost.
 
 It calls the routes' own functions and models. A request that is not plainly right goes on to
 FastAPI untouched, so mistakes are explained in one place.
@@ -51,8 +51,7 @@ class Shortcut:
         except Exception as error:
             response = await self._explain(Request(scope), error)
             if response.status_code == 500:
-                await response(scope, receive, send)
-                raise  # for the log
+                raise  # the outermost layer answers, and the server logs it
         await response(scope, receive, send)
         return True
 

@@ -4,8 +4,11 @@ import asyncio
 import threading
 
 import pytest
-from fastapi import FastAPI
+from fastapi import APIRouter
+from fastapi.responses import PlainTextResponse
+from fastapi.testclient import TestClient
 
+from chargecard.api.app import create_app
 from chargecard.api.shortcut import Shortcut
 from chargecard.api.worker import Worker
 from chargecard.service.controller import Controller
@@ -61,9 +64,20 @@ def test_each_answer_is_the_one_that_fastapi_gives(tmp_path, monkeypatch):
     assert {status for status, *_ in short} >= {200, 404, 405, 409, 422}
 
 
-def test_an_everyday_request_never_reaches_fastapi(tmp_path, monkeypatch):
-    monkeypatch.setattr(FastAPI, "__call__", lambda *_: pytest.fail("it took the long way"))
+def test_an_everyday_request_never_reaches_the_router(tmp_path, monkeypatch):
+    monkeypatch.setattr(APIRouter, "__call__", lambda *_: pytest.fail("it took the long way"))
     assert list(answers(tmp_path / "short", EVERYDAY))[2][2]["energy_wh"] == 95.2
+
+
+def test_a_programs_own_middleware_sees_every_request_before_the_guard(site):
+    app = create_app(site.host, "token")
+    app.add_middleware(lambda _: PlainTextResponse("not from this address", 403))
+    for headers in ({"Authorization": "Bearer token"}, {}):
+        answer = TestClient(app).post(
+            "/v1/connectors/1/plug", json={"meter_wh": 0}, headers=headers
+        )
+        assert answer.status_code == 403
+    assert not site.controller.connector(1).plugged
 
 
 def test_a_fault_has_the_usual_shape_and_a_bug_reaches_the_log(site, monkeypatch):
