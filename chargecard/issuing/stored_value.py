@@ -23,7 +23,7 @@ from chargecard.issuing.journal import (
 )
 from chargecard.readers.contract import AuthenticationFailed, CardGone, Reader
 
-# The evidence of a movement whose record carries its mark. Older ones wrote zeros there.
+# The evidence of a movement whose record carries its mark. Older ones repeat the first byte there.
 _MARKED = {"marked": True}
 
 
@@ -195,8 +195,9 @@ def _find_uid(reader: Reader) -> bytes | None:
 def _as_written(movement: Movement, record: Record) -> Record:
     if movement.action is Action.UNLOCK:
         return record
-    mark = bytes.fromhex(movement.id[-10:]) if "marked" in movement.evidence else bytes(5)
-    return record.marked(mark)
+    if "marked" not in movement.evidence:
+        return record.marked(record.terminal_id[:1] * 5)
+    return record.marked(bytes.fromhex(movement.id[-10:]))
 
 
 def _reached(movement: Movement, record: Record) -> bool | None:

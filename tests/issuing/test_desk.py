@@ -140,6 +140,18 @@ def test_an_equal_top_up_whose_mark_is_gone_is_not_booked_as_sure(site, desk, ot
     assert desk.run(card, "top_up", "50").movement.flags == ("presumed",)
 
 
+@pytest.mark.parametrize(("action", "balance"), [("top_up", "300.00"), ("reversal", "200.00")])
+def test_a_torn_movement_with_no_mark_is_found_on_the_card(desk, monkeypatch, action, balance):
+    card, amount = make_card("m1-value"), ["50"] * (action == "top_up")
+    desk.run(card, "top_up", "50")
+    with monkeypatch.context() as older:
+        older.setattr("chargecard.issuing.stored_value._MARKED", {})
+        older.setattr("chargecard.issuing.stored_value._as_written", lambda _, record: record)
+        tear(desk, card, action, *amount, reached=True)
+    assert desk.run(card, action, *amount).earlier
+    assert contents(card) == (balance, False)
+
+
 def test_another_desks_equal_reversal_is_not_taken_for_the_torn_one(desk, other_desk):
     card = make_card("m1-value")
     for each in (desk, other_desk):
