@@ -31,27 +31,17 @@ class ConnectorState:
     info: str | None = None
 
 
+@dataclass
 class Controller:
-    def __init__(
-        self,
-        store: SessionStore,
-        clock: Clock,
-        connectors: Connectors,
-        charging: Charging,
-        meters: Meters,
-        recent: RecentCards,
-        is_barred: Callable[[Session], bool],
-        wake: Callable[[], None],
-    ) -> None:
-        self._store = store
-        self._clock = clock
-        self._connectors = connectors
-        self._charging = charging
-        self._meters = meters
-        self._recent = recent
-        self._is_barred = is_barred
-        self._wake = wake
-        self._last_conflict: tuple[str, int] | None = None
+    _store: SessionStore
+    _clock: Clock
+    _connectors: Connectors
+    _charging: Charging
+    _meters: Meters
+    _recent: RecentCards
+    _is_barred: Callable[[Session], bool]
+    _wake: Callable[[], None]
+    _last_conflict: tuple[str, int] | None = None
 
     def connectors(self) -> list[ConnectorState]:
         with self._store.lock:
@@ -120,7 +110,8 @@ class Controller:
             session = self._connectors.session_on(connector)
             if session and session.usage:
                 if session_id not in (None, session.id):
-                    raise _other_session(connector)
+                    message = f"that session has ended, and connector {number} now runs another"
+                    raise RequestRefused("session_ended", message)
                 self._charging.take_reading(session, meter_dwh)
                 with suppress(LedgerError):  # the reading is taken; the next one asks again
                     if self._is_barred(session):
@@ -320,8 +311,3 @@ class Controller:
             error=connector.error,
             info=connector.info,
         )
-
-
-def _other_session(connector: Connector) -> RequestRefused:
-    message = f"that session has ended, and connector {connector.number} now runs another"
-    return RequestRefused("session_ended", message)

@@ -31,22 +31,16 @@ class Question:
     verdict: Verdict | None = None
 
 
+@dataclass
 class Questions:
     """One at a time. Each takes one answer, so a repeated wrong PIN costs one try, not two."""
 
-    def __init__(
-        self,
-        store: SessionStore,
-        clock: Clock,
-        random: Callable[[int], bytes],
-        wake: Callable[[], None],
-    ) -> None:
-        self._store = store
-        self._clock = clock
-        self._random = random
-        self._wake = wake
-        self._answered: deque[str] = deque(maxlen=32)
-        self.pending: Question | None = None
+    _store: SessionStore
+    _clock: Clock
+    _random: Callable[[int], bytes]
+    _wake: Callable[[], None]
+    _answered: deque[str] = field(default_factory=lambda: deque(maxlen=32))
+    pending: Question | None = None
 
     def ask(self, kind: Kind, card: str, timeout_s: float, **details: object) -> AnswerAwaited:
         with self._store.lock:

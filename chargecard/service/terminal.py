@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from billing.errors import LedgerError
 from chargecard.cards.errors import CardError
@@ -38,30 +39,23 @@ QUICK_SELECT_S = 0.05  # such a purse soon comes to a commit, which its announce
 _AFTER_A_WAIT = (Refusal.PIN_TIMEOUT, Refusal.NO_ANSWER, Refusal.DECLINED)
 
 
+@dataclass
 class Terminal:
-    def __init__(
-        self,
-        settings: Settings,
-        clock: Clock,
-        store: SessionStore,
-        hardware: Hardware,
-        questions: Questions,
-        admission: Admission,
-        transactions: Transactions,
-        display: Display,
-    ) -> None:
-        self._settings = settings
-        self._clock = clock
-        self._store = store
-        self._hardware = hardware
-        self._questions = questions
-        self._admission = admission
-        self._transactions = transactions
-        self._display = display
+    _settings: Settings
+    _clock: Clock
+    _store: SessionStore
+    _hardware: Hardware
+    _questions: Questions
+    _admission: Admission
+    _transactions: Transactions
+    _display: Display
+
+    def __post_init__(self) -> None:
         self._presence = Presence(
-            settings.reader.removal_ms / 1000, lambda cards: store.remember("visits", cards)
+            self._settings.reader.removal_ms / 1000,
+            lambda cards: self._store.remember("visits", cards),
         )
-        self._resting = store.ledger.recall("visits") or []
+        self._resting = self._store.ledger.recall("visits") or []
         # The account card that the controller is asked about. It need not stay for the answer.
         self._asked: tuple[Presentation, Sighting, PresentedCard] | None = None
 

@@ -56,22 +56,15 @@ def naming_refusals() -> Iterator[None]:
         raise Refused(_REFUSALS[error.status], status=f"{error.status:04X}") from None
 
 
+@dataclass
 class PurseSams:
     """The SAMs as purses use them. `vacate` has a session give up its SAM, if it is time to."""
 
-    def __init__(
-        self,
-        store: SessionStore,
-        hardware: Hardware,
-        profile: PurseProfile,
-        random: Callable[[int], bytes],
-        vacate: Callable[[Session], None],
-    ) -> None:
-        self._store = store
-        self.hardware = hardware
-        self._profile = profile
-        self._random = random
-        self._vacate = vacate
+    _store: SessionStore
+    hardware: Hardware
+    _profile: PurseProfile
+    _random: Callable[[int], bytes]
+    _vacate: Callable[[Session], None]
 
     def ready(self, card: PresentedCard) -> tuple[OpenSam, bytes]:
         """A SAM that is free for this card, and the card's diversification factors."""
