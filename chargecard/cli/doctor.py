@@ -46,7 +46,9 @@ def doctor(
     ] = None,
     lang: Annotated[
         Language | None,
-        typer.Option("--lang", help="Without it, the locale's.", case_sensitive=False),
+        typer.Option(
+            "--lang", help="The language. Without it, the locale's.", case_sensitive=False
+        ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:

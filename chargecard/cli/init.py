@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _MOST_KW = 5000  # above any connector, and below a rating that was typed in watts
+_YES, _NO = ("y", "yes", "是"), ("n", "no", "否")
 
 
 def _option(text: str, metavar: str, *names: str) -> Any:
@@ -35,23 +36,29 @@ def _option(text: str, metavar: str, *names: str) -> Any:
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(help="Where the files go. It is made if need be.")],
+    folder: Annotated[
+        Path, typer.Argument(help="Where the files go. It is made if need be.")
+    ] = Path(),
     role: Annotated[
         Role | None,
         typer.Option(
-            case_sensitive=False, help="With --yes: pile for --port or --systemd, else trial."
+            case_sensitive=False,
+            help="What to set up. The default is pile with --port or --systemd, and else trial.",
         ),
     ] = None,
     port: Annotated[str | None, _option("Find the reader on this port.", "PORT", "--port")] = None,
-    driver: Annotated[str | None, _option("The family, if no reader answers.", "D")] = None,
-    pile_id: Annotated[str | None, _option("Its name in the ledger.", "ID", "--id")] = None,
+    driver: Annotated[str | None, _option("The reader's family, if none answers.", "D")] = None,
+    pile_id: Annotated[
+        str | None, _option("The pile's or desk's name in the ledger.", "ID", "--id")
+    ] = None,
     connectors: Annotated[str | None, _option("How many the pile has.", "N")] = None,
     max_power_kw: Annotated[str | None, _option("The rating of one connector.", "N")] = None,
     systemd: Annotated[
         bool, typer.Option("--systemd", help="Write a systemd unit and a udev rule too.")
     ] = False,
     lang: Annotated[
-        Language | None, typer.Option(case_sensitive=False, help="Without it, the locale's.")
+        Language | None,
+        typer.Option(case_sensitive=False, help="The language. Without it, the locale's."),
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Ask nothing.")] = False,
     as_json: AsJson = False,
@@ -69,7 +76,7 @@ def init(
     talk = _Talk(language, asks=not yes)
     role = talk.answer("role", role, _role, "pile" if port or systemd else "trial")
     _check_role(role, systemd, connectors or max_power_kw)
-    systemd = systemd or (role is Role.PILE and talk.confirm("systemd"))
+    systemd = systemd or (role is Role.PILE and talk.answer("systemd", None, _yes, "n"))
     folder = Path(os.path.realpath(folder))
     require_room(folder, role.files(systemd=systemd))
 
@@ -104,9 +111,6 @@ class _Talk:
     def say(self, key: str, **values: object) -> str:
         return str(load("init")[key][self.language]).format_map(values)
 
-    def confirm(self, key: str) -> bool:
-        return self.asks and typer.confirm(self.say(key), err=True)
-
     def answer(
         self, key: str, given: str | None, parse: Callable[[str], T], default: str | None
     ) -> T:
@@ -126,6 +130,12 @@ class _Talk:
 def _plain(text: str) -> str:
     """A Chinese keyboard types full-width letters and digits."""
     return unicodedata.normalize("NFKC", text).strip()
+
+
+def _yes(text: str) -> bool:
+    if (word := _plain(text).lower()) not in _YES + _NO:
+        raise ValueError("write one of y, n")
+    return word in _YES
 
 
 def _role(text: str) -> Role:

@@ -179,6 +179,22 @@ def test_it_asks_until_each_answer_is_right(cli, type_in):
     assert "give kilowatts" in outcome.err
 
 
+def test_without_a_folder_it_writes_here(cli):
+    assert cli("init", "--yes").status == 0
+    assert sorted(os.listdir()) == ["chargecard.toml", "tariff.toml"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "unit"), [("是", True), ("ｙ", True), ("否", False), ("", False)]
+)
+def test_yes_and_no_come_from_a_chinese_keyboard_too(cli, type_in, answer, unit):
+    type_in("pile", "也许", answer, "", "", "7", "")
+    outcome = cli("init", "--lang", "zh")
+    assert outcome.status == 0, outcome.err
+    assert "可选 y, n" in outcome.err
+    assert Path(roles.UNIT).exists() == unit
+
+
 def test_a_trial_takes_one_question_and_breaking_off_writes_nothing(cli, type_in):
     type_in("pile", "y")
     assert cli("init", "new").status == 1
