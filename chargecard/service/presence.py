@@ -1,5 +1,6 @@
 """Turns polls, some of which miss, into presentations: one per time that cards are held up."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -11,6 +12,7 @@ from chargecard.service.presented import PresentedCard, key_of
 from chargecard.service.taps import Start
 
 MISSES_FOR_REMOVAL = 3
+STALE_S = 5.0  # a card that was last seen so long ago, as before an outage, is no company
 
 
 class Phase(Enum):
@@ -70,6 +72,7 @@ class Sighting:
     failures: int = 0
     misses: int = 0
     missing_since_s: float = 0.0
+    seen_s: float = math.inf  # a card from before a restart counts as just seen
 
 
 @dataclass(slots=True)
@@ -93,6 +96,12 @@ class Presentation:
     @property
     def has_unread_card(self) -> bool:
         return any(each.number is None and not each.refused for each in self.cards.values())
+
+    def is_first_sight(self, sighting: Sighting) -> bool:
+        """Whether a card is new, and no other has just answered with it."""
+        others = (each for each in self.cards.values() if each is not sighting)
+        gone = all(each.misses > 1 or sighting.seen_s - each.seen_s > STALE_S for each in others)
+        return self.phase is Phase.OPEN and sighting.polls == 1 and gone
 
     def gives_way(self, card: PresentedCard) -> bool:
         """True once for each card, so that any other that is held up with it acts first."""
@@ -127,7 +136,7 @@ class Presence:
         # those never answer again.
         self.latecomers: dict[bytes, Sighting] = {}
 
-    def see(self, card: Card) -> Sighting:
+    def see(self, card: Card, now_s: float) -> Sighting:
         now, key = self.presentation, key_of(card)
         sighting = now.cards.get(key) or self.latecomers.get(key)
         if sighting is None:
@@ -136,7 +145,7 @@ class Presence:
             sighting = (self.latecomers if late else now.cards)[key] = Sighting(key, card.uid)
             self.save()
         sighting.polls += 1
-        sighting.misses = 0
+        sighting.misses, sighting.seen_s = 0, now_s
         return sighting
 
     def join_latecomers(self) -> list[Sighting]:

@@ -70,7 +70,7 @@ class Terminal:
         except ReaderError:
             return SHORTEST_POLL_S
         now, now_s = self._presence.presentation, self._clock.monotonic()
-        sighting = self._presence.see(card) if card else None
+        sighting = self._presence.see(card, now_s) if card else None
         for left in self._presence.miss_others(sighting, now_s):
             self._see_off(now, left)
         if card is None or sighting is None:
@@ -97,7 +97,7 @@ class Terminal:
 
     def _attend(self, now: Presentation, sighting: Sighting, card: Card) -> bool:
         """Returns whether there was anything to do."""
-        is_first = now.phase is Phase.OPEN and len(now.cards) == sighting.polls == 1
+        is_first = now.is_first_sight(sighting)
         if is_first:
             self._display.hold()
         if is_first and self._admission.may_have_company(card.uid):

@@ -187,6 +187,18 @@ class TestWallet:
         site.tap(idle, hold_s=4, beside=[card])
         assert (site.states(), idle.locked) == (["settled"], False)
 
+    @pytest.mark.parametrize("outage", [False, True])
+    def test_a_card_that_has_just_left_does_not_pass_for_the_second(self, make_pile, card, outage):
+        site, idle = make_pile(connectors=2), make_card("purse-b")
+        site.start(card)
+        site.plug(n=2)
+        site.bay.present(make_card("purse-expired"))
+        site.run(1)
+        site.bay.remove()
+        site.skip(30) if outage else site.step()
+        site.tap(idle, hold_s=4, beside=[card])
+        assert (site.states(), idle.locked) == (["stopping"], False)
+
     def test_a_refused_card_leaves_the_turn_to_the_other(self, make_pile, card):
         site = make_pile()
         site.plug()
