@@ -62,6 +62,10 @@ class SessionStore:
         with self.lock:
             return self._sessions.get(session_id) or self.ledger.session(session_id)
 
+    def unstored(self, session_id: str | None) -> Session | None:
+        """The session, if a change of it waits to be stored. It reads no ledger."""
+        return self._sessions[session_id] if session_id in self._unstored else None
+
     def has_begun(self, session: Session) -> bool:
         """Whether a draft has been stored, and has not come to nothing. It reads no ledger."""
         stored = self._sessions.get(session.id)

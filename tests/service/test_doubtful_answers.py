@@ -153,6 +153,16 @@ def test_a_session_whose_stop_was_never_stored_does_not_pass_to_the_next_car(sit
     assert (site.last()["state"], site.last()["amount"]) == ("unsettled", "4.00")
 
 
+def test_an_unplug_that_only_the_ledger_could_tell_is_not_taken_unstored(site, card):
+    """The meter has not moved, so the next car's plug is the same as the first."""
+    site.start(card)
+    with disk_full():
+        assert [site.unplug(status=503)["code"] for _ in range(2)] == ["ledger_fault"] * 2
+        site.restart()
+    site.unplug()
+    assert site.plug()["continue"] is False
+
+
 def test_the_same_plug_again_after_a_restart_ends_nothing(site, card):
     site.start(card, wh=1000)
     site.meter(4000)
