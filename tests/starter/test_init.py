@@ -181,7 +181,7 @@ def test_it_asks_until_each_answer_is_right(cli, type_in):
 
 def test_without_a_folder_it_writes_here(cli):
     assert cli("init", "--yes").status == 0
-    assert sorted(os.listdir()) == ["chargecard.toml", "tariff.toml"]
+    assert sorted(each.name for each in Path().iterdir()) == ["chargecard.toml", "tariff.toml"]
 
 
 @pytest.mark.parametrize(
