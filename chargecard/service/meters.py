@@ -21,6 +21,8 @@ _STEADY_READINGS = 10
 # A standing meter is stored this seldom. With no sign of it at all, a restart could not tell hours
 # of standstill, which make no room for a jump, from hours of outage, which are billed in full.
 STANDSTILL_S = 300
+# Its first sign comes this soon, or a restart would spread the next energy back over the pause.
+_PAUSE_S = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +103,9 @@ class Meters:
         """How long the session's next reading, with this usage and amount, may go unstored."""
         before = session.usage
         assert before is not None
-        wait_s = STANDSTILL_S if usage.unchanged and amount == session.amount else self._interval_s
+        wait_s: float = self._interval_s
+        if usage.unchanged and amount == session.amount:
+            wait_s = STANDSTILL_S if before.unchanged else max(wait_s, _PAUSE_S)
         left_s = wait_s - (usage.duration_ms - before.duration_ms) / 1000
         plain = left_s > 0 and usage.plainly_follows(before, self._tariffs.of(session))
         return left_s if plain and session.state is State.CHARGING else 0

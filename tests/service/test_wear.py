@@ -53,13 +53,14 @@ def test_a_standing_meter_is_stored_once_in_five_minutes(make_site, card, ledger
     site = make_site(ledger=ledger)
     site.start(card)
     site.meter(1000)
-    assert commits(site, [1000] * 299) == 0
-    assert commits(site, [1000] * 602) == 3
+    assert commits(site, [1000] * 9) == 0
+    assert commits(site, [1000] * 290) == 1  # that it has begun to stand
+    assert commits(site, [1000] * 602) == 2
 
 
 def test_a_meter_that_stands_after_a_jump_writes_nothing_either(site, card):
     site.start(card)
-    assert commits(site, [10, *[900_000] * 50]) == 2
+    assert commits(site, [10, *[900_000] * 50]) == 3
 
 
 def test_the_stored_reading_is_never_older_than_the_interval(make_site, card):
@@ -162,11 +163,22 @@ def test_a_car_that_waited_for_the_valley_pays_no_peak_after_a_crash(
     assert site.stop(2000, after_s=10)["amount"] == "1.00"
 
 
+@pytest.mark.parametrize("every_s", [1, 10])
+def test_nor_does_one_that_paused_just_before_the_valley(make_site, card, every_s):
+    site = make_site(tariff=TWO_BANDS)
+    set_clock(site, "21:50:00")
+    site.start(card)
+    site.meter(5000, after_s=300)
+    commits(site, [5000] * (290 // every_s), every_s)
+    site.restart(100)
+    assert site.stop(8000)["amount"] == "11.50"
+
+
 def test_an_idle_fee_is_stored_as_it_grows(make_site, card):
     site = make_site(tariff=IDLE_FEE)
     site.start(card)
     site.meter(1000)
-    assert commits(site, [1000] * 60) == 0
+    assert commits(site, [1000] * 60) == 1
     assert commits(site, [1000] * 100) == 10  # one for each fen
     site.restart()
     assert site.sessions()[0].amount == Decimal("1.10")
