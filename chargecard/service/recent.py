@@ -91,11 +91,16 @@ class RecentCards:
                 self._set(card, replace(past, left_s=min(past.left_s, self._clock.monotonic())))
 
     def plugged(self, connector: int) -> None:
-        """A car that has left needs no receipt now. With no unplug, this may be that car."""
+        """A car that has left needs no receipt now. With no unplug, this may be that car.
+
+        But a card that got no energy can no longer count on its car being there.
+        """
         with self._store.lock:
             for card, past in self._at(connector):
                 if past.left_s < math.inf:
                     self._set(card, replace(past, receipt_due=False))
+                elif past.closed_s == -math.inf and not past.receipt_due:
+                    self._set(card, replace(past, left_s=self._clock.monotonic()))
 
     def _about(self, card: str, session: Session) -> Past | None:
         past = self._cards.get(card)

@@ -34,11 +34,14 @@ class TestLockAgain:
         assert [each.flags for each in site.sessions()] == [(), ("proved_again",)]
         assert (charging(site), balance(card)) == ([1], 200)
 
-    @pytest.mark.parametrize("since", ["another car", "another choice", "a long wait"])
+    @pytest.mark.parametrize("since", ["another car", "no unplug", "another choice", "a long wait"])
     def test_otherwise_that_tap_only_releases_the_card(self, site, card, since):
         if since == "another car":
             site.unplug()
             site.plug(10)
+        elif since == "no unplug":
+            site.skip(3 * 3600)
+            site.plug(10, request_id="next-car")
         elif since == "another choice":
             site.post("connectors/2/select")
         else:
