@@ -38,7 +38,8 @@ def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
     card = text.upper()
     if len(card) in _DIGITS and _HEX.fullmatch(card) and text.isascii() and not decimal:
         return card
-    card = card_ending(text) or unicodedata.normalize("NFKC", text).strip().upper()
+    card = unicodedata.normalize("NFKC", text).strip().upper()
+    masked, card = card.startswith("*"), card_ending(text) or card
     if guarded := _TEXT_GUARD.fullmatch(card):
         card = guarded[1] or guarded[2] or ""
     if _SCIENTIFIC.fullmatch(card):
@@ -52,7 +53,7 @@ def parse_card_id(text: str, decimal: ByteOrder | None = None) -> str:
     card = "".join(groups)
     if not _HEX.fullmatch(card):
         raise InputError(f"{quoted(text)} is not a card number; give hex digits, such as 0A00B001")
-    if decimal and len(card) <= _DECIMAL_DIGITS:
+    if decimal and len(card) <= _DECIMAL_DIGITS and not masked:
         if len(groups) > 1 or "X" in text.upper() or not card.isdigit():
             raise InputError(f"card number {quoted(text)} is not decimal; leave out --decimal")
         return _from_decimal(card, decimal)

@@ -82,3 +82,9 @@ def test_a_card_that_only_a_desk_or_a_list_knows(cli, pile, doctor):
 def test_a_command_that_changes_something_needs_the_whole_number(refusal, pile, line):
     pile.drive_off(purse(PURSE, "0A00B001"), 20)
     assert "'6177' is only the end of a card number; give all its digits" in refusal(*line.split())
+
+
+@pytest.mark.parametrize("action", ["add", "remove"])
+def test_a_masked_number_is_no_decimal_uid(refusal, pile, action):
+    said = refusal("lists", action, "****6177", "--list", "blocked", "--decimal", "big")
+    assert "'****6177' is only the end of a card number" in said
