@@ -18,7 +18,6 @@ from chargecard.cards.purse import Purse, select_application
 from chargecard.cards.results import DebitGrant, Initialized, LockGrant, PurchaseGrant, SamInfo
 
 PROBE = bytes.fromhex("0084000004")
-_MASTER_FCI = bytes.fromhex("6F0484023F00")  # as long as a terminal ID
 
 
 class KeyType(IntEnum):
@@ -36,24 +35,24 @@ class Sam:
 
     def open(self) -> bytes:
         """Read the terminal ID, which is returned, and select the application."""
-        self.select_master_file()
-        terminal_id = self.terminal_id()
+        terminal_id = self.terminal_id(fci=self.select_master_file())
         self.select_application()
         return terminal_id
 
-    def select_master_file(self) -> None:
-        """A refusal is let pass: a SAM starts in its master file, and the next read will tell."""
+    def select_master_file(self) -> bytes | None:
+        """Returns its FCI. A refusal is let pass: a SAM starts there, and the next read tells."""
         with suppress(StatusError):
-            select_application(self._connection, b"\x3f\x00")
+            return select_application(self._connection, b"\x3f\x00")
+        return None
 
     def select_application(self) -> None:
         select_application(self._connection, self._profile.sam_application)
 
-    def terminal_id(self) -> bytes:
-        """Needs the master file."""
+    def terminal_id(self, fci: bytes | None = None) -> bytes:
+        """Needs the master file, whose `fci` may be as long as a terminal ID."""
         for _ in range(3):
             answer = run(self._connection, Op.READ_BINARY, p1=0x96, le=6)
-            if answer != _MASTER_FCI:  # else it is a late copy of SELECT's answer
+            if answer != fci:  # else it is a late copy of SELECT's answer
                 return answer
         raise MalformedAnswer("the SAM gave SELECT's answer in place of its terminal ID")
 

@@ -23,7 +23,7 @@ from chargecard.issuing.journal import (
 )
 from chargecard.readers.contract import AuthenticationFailed, CardGone, Reader
 
-# The evidence of a movement whose record carries its mark. Older ones repeat the first byte there.
+# The evidence of a movement whose record carries its mark.
 _MARKED = {"marked": True}
 
 
@@ -195,7 +195,7 @@ def _find_uid(reader: Reader) -> bytes | None:
 def _as_written(movement: Movement, record: Record) -> Record:
     if movement.action is Action.UNLOCK:
         return record
-    if "marked" not in movement.evidence:
+    if "marked" not in movement.evidence:  # an older record repeats its first byte there
         return record.marked(record.terminal_id[:1] * 5)
     return record.marked(bytes.fromhex(movement.id[-10:]))
 

@@ -158,8 +158,7 @@ class Controller:
             self._connectors.deselect(only=number)
             connector.remember(request_id)
             self._connectors.save(connector)
-            last = self._store.unstored(connector.last_session)
-            if request_id is None and last and not last.energy_dwh:
+            if request_id is None and any(not s.energy_dwh for s in self._store.unstored(number)):
                 # Were it lost in a crash, the next car's plug would pass for a repeat.
                 self._store.require_stored()
             return self._state(connector)

@@ -33,6 +33,12 @@ def test_the_cards_own_answer_does_not_pass_for_the_sams(certify):
         certify(sam, bytes(4))
 
 
+def test_a_copy_of_any_sams_answer_to_select_is_not_its_terminal_id():
+    answers = iter(["6F0483023F00", "6F0483023F00", "010203040506", ""])
+    sam = Sam(lambda apdu, harmless: bytes.fromhex(next(answers) + "9000"), PurseProfile())
+    assert sam.open().hex() == "010203040506"
+
+
 def test_a_repeated_reply_gives_a_forged_card_no_energy(site):
     site.fault("reply_repeated", "E07C", delay_ms=12)
     site.fault("command_lost", "E042")
@@ -161,6 +167,15 @@ def test_an_unplug_that_only_the_ledger_could_tell_is_not_taken_unstored(site, c
         site.restart()
     site.unplug()
     assert site.plug()["continue"] is False
+
+
+def test_nor_is_one_after_a_torn_lock(site, card):
+    site.plug()
+    site.fault("pull_after", "E07C")
+    site.tap(card)
+    assert site.states() == ["locking"]
+    with disk_full():
+        assert [site.unplug(status=503)["code"] for _ in range(2)] == ["ledger_fault"] * 2
 
 
 def test_the_same_plug_again_after_a_restart_ends_nothing(site, card):
