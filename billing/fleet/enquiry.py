@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -43,27 +44,31 @@ class _Call(NamedTuple):
 class Enquiries:
     """For one thread, which never touches the network: each call has a thread of its own.
 
-    No debt that it learns is stored, since no feed would ever withdraw it.
+    No debt that it learns is stored, since no feed would ever withdraw it. `hear(card, news)` gets
+    every answer first, in the call's thread, however late it comes.
     """
 
-    def __init__(self, url: str, pile: str) -> None:
-        self._url, self._pile = url, pile
-        self._late: dict[str, _Call] = {}  # by card
+    def __init__(
+        self, url: str, pile: str, hear: Callable[[str, CardNews], None] = lambda *_: None
+    ) -> None:
+        self._url, self._pile, self._hear = url, pile, hear
+        self._calls: dict[str, _Call] = {}  # by card
 
     def about(self, card: str, timeout_s: float) -> CardNews:
         """Raises `LedgerError` unless the centre answers in time."""
-        self._late = {key: call for key, call in self._late.items() if call.may_find_a_debt}
-        call = self._late.pop(card, None) or self._begin(card)
+        self._calls = {key: call for key, call in self._calls.items() if call.may_find_a_debt}
+        call = self._calls.pop(card, None) or self._begin(card)
         try:
             return call.news.result(timeout_s)
         except TimeoutError:
-            self._late[card] = call
+            self._calls[card] = call
             raise LedgerError(f"the centre did not answer within {timeout_s:g} s") from None
 
     def _begin(self, card: str) -> _Call:
-        if sum(not call.news.done() for call in self._late.values()) >= MAX_CALLS:
+        if sum(not call.news.done() for call in self._calls.values()) >= MAX_CALLS:
             raise LedgerError("the centre has yet to answer about earlier cards")
-        call = _Call(time.monotonic(), Future())
+        # It is kept even if it is in time, since the card may leave during the wait.
+        call = self._calls[card] = _Call(time.monotonic(), Future())
         # A daemon: nothing can interrupt the lookup of a name, and it must not hold up an exit.
         threading.Thread(target=self._ask, args=(card, call.news), daemon=True).start()
         return call
@@ -71,7 +76,8 @@ class Enquiries:
     def _ask(self, card: str, news: Future[CardNews]) -> None:
         try:
             with connect(self._url, limit_s=CALL_S) as link:
-                news.set_result(self._read(link.card(card)))
+                self._hear(card, answer := self._read(link.card(card)))
+                news.set_result(answer)
         except Exception as error:
             if not isinstance(error, LedgerError | InputError):
                 log.exception("asking the centre met an unexpected error")

@@ -23,7 +23,7 @@ class Centre:
         self._store = store
         self._clock = clock
         self._settings = settings
-        self._enquiries = Enquiries(settings.url, store.ledger.pile)
+        self._enquiries = Enquiries(settings.url, store.ledger.pile, self._hear)
         self._offline_until_s = -math.inf
 
     def debts(self, card: str) -> tuple[Session, ...]:
@@ -46,14 +46,16 @@ class Centre:
         self._offline_until_s = -math.inf if worked else self._clock.monotonic() + pause_s
 
     def _ask(self, card: str) -> CardNews:
+        self._store.flush()  # the controller's screen can then say "hold the card"
         try:
-            news = self._enquiries.about(card, self._settings.ask_timeout_s)
+            return self._enquiries.about(card, self._settings.ask_timeout_s)
         except LedgerError as error:
             log.warning("asking the centre about card %s: %s", mask(card), error)
             self.note_contact(worked=False)
             return CardNews()
+
+    def _hear(self, card: str, news: CardNews) -> None:
         self.note_contact(worked=True)
         if news.counter > self._store.ledger.counter(card):
             self._store.queue(lambda transaction: transaction.raise_counter(card, news.counter))
             self._store.flush()
-        return news

@@ -84,8 +84,9 @@ class Transactions:
             self._act(now, card)
         except Refused as refusal:
             unbound = now.phase in (Phase.OPEN, Phase.STARTING)
-            if not (unbound and self._payments.ask_and_collect(card, refusal.reason)):
-                raise
+            with self._pins.if_demanded(card):
+                if not (unbound and self._payments.ask_and_collect(card, refusal.reason)):
+                    raise
             now.turn(Turn.REFUSE)  # the start is given up, and the tap now means to pay
             self._act(now, card)
 

@@ -10,11 +10,12 @@ from billing.errors import LedgerError
 from billing.fleet import enquiry, link
 from billing.fleet.enquiry import Enquiries
 from chargecard.cards.mifare import ValueCard
+from chargecard.cards.profile import PurseProfile
 from chargecard.cli.card_desk import open_journal
 from chargecard.errors import Failure, UsageError
 from chargecard.readers.contract import CardGone
 from chargecard.settings import load_settings
-from chargecard.sim.builtin import make_card
+from chargecard.sim.builtin import TEST_PIN, make_card
 from chargecard.sim.mifare import MifareClassic
 from tests.books.support import figures
 from tests.fleet.piles import leave_locked, ledgers, sync_all
@@ -107,6 +108,28 @@ def test_a_card_that_could_not_charge_here_still_pays(fleet, cli, make_pile, ori
     assert contents(card) == ("195.00", False)
 
 
+def test_so_does_a_blocked_purse_that_shows_its_lock_only_after_its_pin(fleet, make_pile):
+    cards = {"purse": {"needs_pin": True}}
+    card = make_card("purse", profile=PurseProfile(needs_pin=True), guards_debit=True)
+    origin, other = (make_pile(name, site=name, cards=cards) for name in "AB")
+
+    def tap(site):
+        site.bay.present(card)
+        site.run(1)
+        site.pile.questions.give_pin(site.of_type("pin_required")[-1]["request"], TEST_PIN)
+        site.run(1)
+        site.lift()
+
+    origin.controller.plug(1, 0)
+    tap(origin)
+    origin.stop(5000, 600)
+    origin.run(1)
+    origin.link.run_round()
+    other.put_on_list("blocked", number(card))
+    tap(other)
+    assert_paid_once(fleet, card, other, origin)
+
+
 def test_a_kind_of_card_that_the_pile_does_not_take_never_disturbs_a_locked_sam(make_pile, card):
     site = make_pile("A", cards={"accept": ["grey_lock"], "purse": {"probe_locked_sam": False}})
     site.start(card)
@@ -147,14 +170,22 @@ def test_two_piles_and_a_desk_that_all_ask_collect_once(fleet, make_pile, origin
 
 
 @both_cards
-def test_a_card_that_leaves_during_the_wait_begins_nothing(make_pile, origin, card, monkeypatch):
-    other, ask = make_pile("B", site="south"), link.Link.card
+def test_a_card_that_leaves_during_the_wait_need_not_wait_again(
+    make_pile, origin, card, asked, monkeypatch
+):
+    other, ask, told = make_pile("B", site="south"), link.Link.card, []
+
+    def leaving(*given):
+        told.extend(other.of_type("card_presented"))
+        other.bay.remove()
+        return ask(*given)
+
     with monkeypatch.context() as patch:
-        patch.setattr(link.Link, "card", lambda *given: other.bay.remove() or ask(*given))
+        patch.setattr(link.Link, "card", leaving)
         other.tap(card)
-    assert (other.sessions(), contents(card)) == ([], ("200.00", True))
+    assert (other.sessions(), contents(card), len(told)) == ([], ("200.00", True), 1)
     other.tap(card)
-    assert other.states() == ["settled"]
+    assert (other.states(), asked) == (["settled"], [number(card)])
 
 
 def test_a_late_answer_refuses_the_card_and_serves_its_next_tap(
@@ -165,7 +196,7 @@ def test_a_late_answer_refuses_the_card_and_serves_its_next_tap(
     with stall():
         other.tap(card)
         assert (other.refusals(), other.sessions()) == (["locked_elsewhere"], [])
-    (call,) = other.pile.centre._enquiries._late.values()
+    (call,) = other.pile.centre._enquiries._calls.values()
     call.news.result(30)
     other.tap(card)
     assert (other.states(), asked) == (["settled"], [number(card)])
@@ -209,7 +240,7 @@ def test_calls_to_a_silent_server_are_few_and_end_by_themselves(fleet, stall, mo
                 enquiries.about(card, 0)
         with pytest.raises(LedgerError, match="earlier cards"):
             enquiries.about("4", 0)
-        for call in enquiries._late.values():
+        for call in enquiries._calls.values():
             assert isinstance(call.news.exception(30), LedgerError)
     monkeypatch.undo()
     assert enquiries.about("1", 30).debts == ()
@@ -257,6 +288,17 @@ def test_an_old_image_of_a_mifare_card_is_refused_at_every_site(fleet, make_pile
         assert each.refusals() == ["rolled_back"]
     with pytest.raises(Failure, match="older"):
         desk_at(fleet, "west").run(image, "top_up", "10")
+
+
+def test_a_late_answer_still_brings_the_counter_and_shows_that_the_link_works(make_pile, stall):
+    card, origin = make_card("m1-value"), make_pile("A", site="north")
+    origin.charge(card)
+    origin.link.run_round()
+    far = make_pile("B", site="south", ask_timeout_s=0.05)
+    with stall():
+        assert [far.pile.centre.check_counter(number(card)) for _ in range(2)] == [True, False]
+    wait_for(lambda: far.pile.ledger.counter(number(card)) == 2)
+    assert far.pile.centre.check_counter("01020304")
 
 
 def test_a_link_that_is_known_to_be_down_delays_no_start(make_pile, monkeypatch):

@@ -1,7 +1,6 @@
 """The ways to pay that this pile offers, in the order in which they are tried."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import TYPE_CHECKING
@@ -9,12 +8,13 @@ from typing import TYPE_CHECKING
 from billing.card_ids import card_names
 from billing.money import format_money
 from billing.session import Scheme, Session, SessionFlag, State
-from chargecard.cards.errors import CardError
+from chargecard.cards.errors import CardError, StatusError
 from chargecard.readers.contract import ReaderError
 from chargecard.service.hardware import SamTrouble
 from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.base import Payment
+from chargecard.service.schemes.purse import NOT_AUTHORISED
 from chargecard.service.store import SessionStore
 
 if TYPE_CHECKING:
@@ -71,9 +71,11 @@ class Payments:
         return self._collect(card, debts)
 
     def _is_locked(self, card: PresentedCard) -> bool:
-        with suppress(ReaderError, CardError, SamTrouble, Refused):  # the refusal stands
+        """A purse that wants its PIN before it tells may be."""
+        try:
             return any(way.is_locked(card) for way in self._ways.values())
-        return False
+        except (ReaderError, CardError, SamTrouble, Refused) as error:
+            return isinstance(error, StatusError) and error.status == NOT_AUTHORISED
 
     def _collect(self, card: PresentedCard, debts: Iterable[Session]) -> Session | None:
         for debt in debts:
