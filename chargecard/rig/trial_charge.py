@@ -18,6 +18,10 @@ _ENERGY_WH = 1000  # one step of a coarse meter, which any pile bills however so
 _START_S, _STEP_S = 30, 15
 
 
+class _Refused(Failure):
+    pass
+
+
 def charge(settings: Settings, control: int, card: str, say: Callable[[str], None]) -> str:
     """Returns the id of the settled session."""
     _patiently(lambda: call(control, "cards"))
@@ -39,7 +43,11 @@ def charge(settings: Settings, control: int, card: str, say: Callable[[str], Non
         stack.callback(call, control, "remove", {})
         say("A car is plugged in, and the driver taps a card.")
         call(control, "present", {"card": card})
-        session = _await_state(events, "charging")
+        try:
+            session = _await_state(events, "charging")
+        except _Refused:
+            _lift(control, events)  # or the next run's card would be held up with this one
+            raise
         _lift(control, events)
         say(f"Charging: {pile.meter(_CONNECTOR, _ENERGY_WH, session=session).amount} yuan so far.")
         call(control, "present", {"card": card})
@@ -91,7 +99,7 @@ def _await(events: EventStream, what: str, wanted: Callable[[Event], bool]) -> E
     while time.monotonic() < until_s:
         for event in events.poll(1):
             if isinstance(event, CardRefused):
-                raise Failure(f"the card was refused as {event.reason}: {event.message}")
+                raise _Refused(f"the card was refused as {event.reason}: {event.message}")
             if wanted(event):
                 return event
     raise Failure(f"the service did not {what} within {_STEP_S} s; see its log")

@@ -49,6 +49,8 @@ def test_it_leaves_the_pile_as_it_found_it(cli, tmp_path, idle_emulator, chargec
         assert "not on the emulator" in charge(idle_emulator)
         assert "refused as expired" in charge(control)
         assert pile.connector(1).status == "Available"
+        paid = cli("sim", "charge", "--control", control, "--config", settings)
+        assert (paid.status, "Debited" in paid.out) == (0, True)
         pile.plug(1, 0)
         assert "is in use" in charge(control)
         assert pile.connector(1).plugged
