@@ -88,7 +88,7 @@ _GROUPS = {
         "till_short": "现金短款",
         "transfers": "转账净额",
         "receivable": "应收款",
-        "refunds_due": "待退款",
+        "refunds_due": "应退款",
         "prepaid": "预收款",
         "other_ledgers": "其他账本往来",
         "change": "余额变动",

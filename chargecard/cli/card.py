@@ -27,7 +27,7 @@ from chargecard.cli.card_desk import (
     show_receipt,
     some_yuan,
 )
-from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of, yuan
+from chargecard.cli.common import AsJson, ConfigFile, print_json, reason_of, usual_settings, yuan
 from chargecard.cli.display import format_table
 from chargecard.cli.language import Lang, say
 from chargecard.cli.opening import guarding_keys, read_settings
@@ -63,6 +63,8 @@ def inspect(
     from chargecard.issuing.purse import Pin
     from chargecard.settings import CardSettings, load_settings
 
+    if port is None:
+        config = config or usual_settings()
     settings = load_settings(config) if config else None
     if port is not None:
         wanted = reader_options.reader_config(port, driver or "dcp", baud, option)

@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 _MOST_KW = 5000  # above any connector, and below a rating that was typed in watts
 _YES, _NO = ("y", "yes", "是"), ("n", "no", "否")
+_ROLES_ZH = {"模拟器试用": "trial", "试用": "trial", "充电桩": "pile", "营业厅": "desk"}
 
 
 def _option(text: str, metavar: str, *names: str) -> Any:
@@ -139,9 +140,10 @@ def _yes(text: str) -> bool:
 
 
 def _role(text: str) -> Role:
-    if _plain(text).lower() not in list(Role):
+    word = _plain(text).lower()
+    if (word := _ROLES_ZH.get(word, word)) not in list(Role):
         raise ValueError(f"write one of {', '.join(Role)}")
-    return Role(_plain(text).lower())
+    return Role(word)
 
 
 def _id(text: str) -> str:

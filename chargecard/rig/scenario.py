@@ -172,10 +172,10 @@ def _rounds(count: int, rest: Iterator[Step]) -> Iterator[Step]:
     body = []
     while (step := next(rest, None)) and step.verb not in ("repeat", "end"):
         body.append(step)
-    if not step or step.verb == "repeat":
-        raise InputError(
-            "this repeat has no end; write end below its steps, before any other repeat"
-        )
+    if not step:
+        raise InputError("this repeat has no end; write end below its steps")
+    if step.verb == "repeat":
+        raise InputError(f"a repeat cannot hold another; write end above line {step.line}")
     if not (count and body):
         raise InputError("this repeats nothing; give a count from 1, and steps above the end")
     for done in range(count):

@@ -43,7 +43,7 @@ def test_inspect_needs_no_keys_and_changes_nothing(cli, lay, driver, tmp_path):
     card = make_card("purse-locked", file_15_in_fci=False)
     before, apdus = card.dump(), []
     lay(card, driver).bay.after.append(lambda operation: apdus.append(operation.data[:3].hex()))
-    view = json.loads(cli("card", "inspect", "--config", "chargecard.toml", "--json").out)
+    view = json.loads(cli("card", "inspect", "--json").out)
     wanted = {"number": card.number, "balance": "200.00", "valid_until": "2099-12-31", "log": []}
     wanted |= {"locked": True, "locked_by": "990000000099", "locked_at": "2024-05-01T08:30:00"}
     assert wanted.items() <= view.items()
@@ -98,7 +98,7 @@ def test_issue_and_unlock_on_a_reader(cli, lay):
         (("issue", *KEYS[:2]), "give --keys"),
         (("issue", *KEYS, "--name", "a"), "both --state"),
         ((*VIRTUAL[1:], "--name", "../a"), "--name"),
-        (("inspect",), "give --config"),
+        (("inspect", "--driver", "sam8"), "give --config"),
     ],
 )
 def test_wrong_usage_is_one_line(cli, lay, arguments, words):

@@ -36,7 +36,7 @@ def test_a_failure_names_its_round(cli, write):
     ("text", "said"),
     [
         ("repeat 2\nwait 1s", "line 1: this repeat has no end"),
-        ("repeat 2\nrepeat 2\nwait 1s\nend\nend", "line 1: this repeat has no end"),
+        ("repeat 2\nrepeat 2\nwait 1s\nend\nend", "line 1: a repeat cannot hold another"),
         ("wait 1s\nend", "line 2: this ends nothing"),
         ("repeat 0\nwait 1s\nend", "line 1: this repeats nothing"),
         ("repeat 999999999\nend", "line 1: this repeats nothing"),

@@ -188,7 +188,7 @@ def test_without_a_folder_it_writes_here(cli):
     ("answer", "unit"), [("是", True), ("ｙ", True), ("否", False), ("", False)]
 )
 def test_yes_and_no_come_from_a_chinese_keyboard_too(cli, type_in, answer, unit):
-    type_in("pile", "也许", answer, "", "", "7", "")
+    type_in("充电桩", "也许", answer, "", "", "7", "")
     outcome = cli("init", "--lang", "zh")
     assert outcome.status == 0, outcome.err
     assert "可选 y, n" in outcome.err
