@@ -240,6 +240,10 @@ class ValueCard:
         block = self._first_blocks[record.counter % 2]
         self._reader.authenticate(block, self._key_a)
         self._reader.write_block(block, data[:16])
+        # A stale reply can pass for this write's. The MAC would then lie in wait on the card,
+        # until another write of the same first block brought a record to life that was given up.
+        if self._reader.read_block(block) != data[:16]:
+            raise MalformedAnswer("the card did not keep what was written")
         self._reader.write_block(block + 1, data[16:])
         return data
 

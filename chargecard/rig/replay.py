@@ -4,7 +4,8 @@ No two runs send the same bytes: times, random numbers and MACs differ, and so d
 polls. Commands are therefore matched by their shape, and fall into three kinds:
 
 - The script: what goes to a card or a SAM. Each gets its commands in the recorded order. A host
-  may leave out Mifare reads and the SAM's DES CRYPT, since it may remember what they gave.
+  may leave out Mifare reads and the SAM's DES CRYPT, since it may remember what they gave. It may
+  also read back the block that it has just written.
 - Polls. They get the recorded answers in turn, but never run ahead of the script.
 - Chores, such as lights or a version query. They may come at any time, or not at all.
 
@@ -208,6 +209,7 @@ class Replay(SerialDevice):
         _mark(self._exchanges)
         self._macs = _recover_macs(self._exchanges)
         self._just_polled = False
+        self._written = b""  # the number and data of the last block
         # For each shape, the latest sound answer so far, or else the first that is to come.
         self._usual = {each.shape: each for each in reversed(self._exchanges) if each.clean}
 
@@ -250,9 +252,13 @@ class Replay(SerialDevice):
             return
         exchange = self._take(kind, shape, _party(frame))
         self._just_polled = self._just_polled if kind is _Kind.CHORE else kind is _Kind.POLL
-        if exchange is None and (answer := self._as_any_sam(_sam_apdu(frame))):
+        if exchange is None and (
+            answer := self._as_any_sam(_sam_apdu(frame)) or self._read_back(frame)
+        ):
             self.send(frames.encode(0, answer), now + _PROMPT_S)
             return
+        if _command(frame) in _BLOCK_WRITES:
+            self._written = frame[frames.INFO_AT : -2]
         if exchange is None and kind is not _Kind.SCRIPT:
             exchange = self._usual.get(shape)
         if exchange and frame == _QUICK_POLL and exchange.found_nothing:
@@ -273,6 +279,10 @@ class Replay(SerialDevice):
             return self._macs.get(_record_body(apdu), bytes(4)) + _OK
         sizes = {PROBE: 4, _SAM_INIT_CRYPT: 0, _SAM_CRYPT: len(apdu) - 5}
         return next((bytes(n) + _OK for start, n in sizes.items() if apdu.startswith(start)), None)
+
+    def _read_back(self, frame: bytes) -> bytes | None:
+        is_that = _command(frame) in _BLOCK_READS and frame[frames.INFO_AT] in self._written[:1]
+        return self._written[-16:] if is_that else None
 
     def _unplayed(self) -> Iterator[tuple[int, _Exchange]]:
         for at in range(self._next, len(self._exchanges)):

@@ -109,6 +109,18 @@ def test_a_write_is_confirmed_only_with_every_byte_right(at):
     assert not card.holds(written) and not card.genuine(spoilt)
 
 
+def test_no_mac_is_written_behind_a_first_block_that_never_arrived():
+    """A later write of that same block would bring this record to life."""
+    chip = make_card("m1-value")
+    blocks, before = DirectBlocks(chip), list(chip.blocks)
+    card = ValueCard(blocks, chip.uid, value_card(chip)._keys, PROFILE)
+    write = blocks.write_block
+    blocks.write_block = lambda block, data: block % 4 and write(block, data)
+    with pytest.raises(MalformedAnswer):
+        card.write(card.read().lock(TID, WHEN))
+    assert chip.blocks == before
+
+
 @pytest.mark.parametrize("rest", [None, bytes(16), b"\xff" * 16])
 def test_a_write_torn_at_any_byte_leaves_the_previous_record(rest):
     chip = make_card("m1-value")
