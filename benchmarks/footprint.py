@@ -56,7 +56,7 @@ def measure_idle(size: Size, folder: Path) -> Iterator[Figure]:
         yield from _idle("idle with a card resting", pids, size)
 
 
-def _hour_mib(folder: Path, interval_s: int, wh_per_s: int) -> float:
+def _hour_mib(folder: Path, interval_s: int, dwh_per_s: int) -> float:
     """A whole session with one reading a second, under the simulated clock and on the real disk."""
     folder.mkdir()
     with SimulatedPile(folder, settings={"ledger": {"reading_interval_s": interval_s}}) as rig:
@@ -70,8 +70,8 @@ def _hour_mib(folder: Path, interval_s: int, wh_per_s: int) -> float:
         for second in range(1, 3601):
             rig.step()
             rig.clock.advance_to(started_s + second)
-            assert rig.controller.meter(1, second * wh_per_s).may_deliver
-        session = rig.controller.stop(1, 3600 * wh_per_s, "Local")
+            assert rig.controller.meter(1, second * dwh_per_s).may_deliver
+        session = rig.controller.stop(1, 3600 * dwh_per_s, "Local")
         rig.tap(card)
         rig.controller.unplug(1)
         assert rig.pile.store.get(session.id).state is State.SETTLED

@@ -163,7 +163,8 @@ def _in_units(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     """The state with any `yuan` turned into `balance`."""
     if "yuan" not in state:
         if "." in str(balance := state.get("balance", "")):
-            raise ValueError(f'balance counts whole fen; for yuan, write yuan="{balance}"')
+            cures = f'for yuan, write yuan="{balance}"; for fen, give an int'
+            raise ValueError(f"balance counts whole fen; {cures}")
         return state
     if "balance" in state:
         raise ValueError("give yuan or balance, not both")

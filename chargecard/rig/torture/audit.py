@@ -76,6 +76,18 @@ def _check_taps(witness: Witness, histories: list[list[Body]]) -> Iterator[str]:
             require(own or tap.guess, f"session {name} paid for another driver's car")
             if tap.guess:
                 yield "guessed_right" if own else "guessed_wrong"
+    confirmations = (_first(history, "confirmed") for history in histories)
+    served = {_tap_before(witness, body) for body in confirmations if body}
+    for history in histories:
+        lost = next((body for body in history if "unconfirmed" in _flags(body)), None)
+        if lost and _tap_before(witness, lost) not in served:
+            yield "unconfirmed"
+            if "sam_lost_lock" in _flags(history[-1]):
+                yield "unconfirmed_and_sam_lost_lock"
+
+
+def _first(history: list[Body], field: str) -> Body | None:
+    return next((body for body in history if body.get(field)), None)
 
 
 def _flags(body: Body) -> list[str]:
@@ -99,8 +111,6 @@ def _check_end(witness: Witness, history: list[Body]) -> Iterator[str]:
     require(ends == 1, f"session {name} was closed {ends} times")
     yield from (state, f"by_{last['scheme']}")
     yield from (f"flag_{flag}" for flag in _flags(last))
-    if {"unconfirmed", "sam_lost_lock"} <= {*_flags(last)}:
-        yield "unconfirmed_and_sam_lost_lock"
     if stuck := next((body for body in history if body["state"] == "needs_unlock"), None):
         require(fen(stuck, "amount") == fen(last, "amount"), f"session {name} changed its amount")
         cause = _cause_of_unlock(witness, stuck)
