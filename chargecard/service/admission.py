@@ -50,7 +50,7 @@ class Admission:
                 self._connectors.selected(
                     [card.number, *company], -math.inf if session else since_s
                 ),
-                now.start,
+                now.start or now.refused_start,
                 can_pay,
                 now_s,
                 tuple(filter(None, map(self._recent.of, company))),
@@ -106,7 +106,8 @@ class Admission:
         if SessionFlag.UNCONFIRMED not in session.flags or session.abandoned or past is None:
             return False
         return (
-            (past.session_id, past.left_s) == (session.id, math.inf)
+            past.session_id == session.id
+            and past.car_is_here
             and self._connectors.places()[session.connector - 1].awaits_card
             and self._connectors.selected([session.card], -math.inf) in (None, session.connector)
         )

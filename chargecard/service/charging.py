@@ -1,6 +1,6 @@
 """A session's life on its connector: from the intent to a final amount. No card I/O."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -19,29 +19,34 @@ from chargecard.service.taps import Start
 from chargecard.settings import PileSettings
 
 
+@dataclass
 class Charging:
     """Every method takes the store's lock, and works on the session as it is by then."""
 
-    def __init__(
-        self,
-        store: SessionStore,
-        time: PileTime,
-        settings: PileSettings,
-        connectors: Connectors,
-        meters: Meters,
-        recent: RecentCards,
-    ) -> None:
-        self._store = store
-        self._time = time
-        self._pile = settings
-        self.plug_timeout_s = settings.plug_timeout_s
-        self._connectors = connectors
-        self._meters = meters
-        self._recent = recent
+    _store: SessionStore
+    _time: PileTime
+    _pile: PileSettings
+    _connectors: Connectors
+    _meters: Meters
+    _recent: RecentCards
+
+    def __post_init__(self) -> None:
+        self.plug_timeout_s = self._pile.plug_timeout_s
         self._sam_kept_until_s: dict[int, float] = {}
-        for session in store.live():
-            if session.on_connector:
+        for session in self._store.live():
+            if session.state is State.LOCKING and session.confirmed:
+                self._wait_on_for_car(session)
+            elif session.on_connector:
                 self.start_wait(session)
+
+    def _wait_on_for_car(self, session: Session) -> None:
+        """After a restart. The outage counts, since the driver may have left long ago."""
+        waited_s = (self._time.wall_ms() - session.started_ms) / 1000
+        if 0 <= waited_s < self.plug_timeout_s:
+            deadline_s = self._time.monotonic() + self.plug_timeout_s - waited_s
+            self._connectors[session.connector].deadline_s = deadline_s
+        else:
+            self.release(session, "Timeout")
 
     def start_wait(self, session: Session) -> None:
         """Give the card, the car or the controller, whichever is awaited, its time."""
@@ -225,3 +230,5 @@ class Charging:
     def _leave_uncharged(self, session: Session) -> None:
         if session.on_connector and self._connectors[session.connector].stay.is_plugged:
             self._recent.gave_up(session)
+        elif session.on_connector and session.confirmed:  # its next tap may mean to cancel
+            self._recent.closed(session.card, session, seen=False)

@@ -149,7 +149,6 @@ class Connectors:
                 each.arrived_s,
                 waits=now_s < each.waits_until_s,
                 session=self.session_on(each),
-                last_session=each.last_session,
                 last_card=each.last_card,
                 in_service=each.in_service,
             )
@@ -163,8 +162,12 @@ class Connectors:
             return words.get(session.state, "Finishing")
         return {Stay.EMPTY: "Available", Stay.WAITING: "Preparing"}.get(connector.stay, "Finishing")
 
+    def stored(self, number: int) -> dict[str, Any]:
+        """The connector as a restart would find it."""
+        return self._store.ledger.recall(f"connector.{number}") or {}
+
     def _recall(self, number: int) -> Connector:
-        stored: dict[str, Any] = self._store.ledger.recall(f"connector.{number}") or {}
+        stored = self.stored(number)
         energy_dwh, amount, seconds = stored.pop("target", (None, None, None))
         target = Target(energy_dwh, None if amount is None else Decimal(amount), seconds)
         plugged = stored.pop("plugged", False)

@@ -120,6 +120,7 @@ class Controller:
                 # Before a car's first session, a later reading may take a spike back.
                 waiting = connector.stay is Stay.WAITING
                 if meter_dwh >= (connector.plug_dwh if waiting else connector.meter_dwh):
+                    self._record_rise_after_stop(connector, meter_dwh)
                     connector.meter_dwh = meter_dwh
                     self._connectors.save(connector)
             return self._state(connector)
@@ -148,6 +149,8 @@ class Controller:
                 self._finish(session, meter_dwh, "EVDisconnected")
             elif session:
                 self._charging.release(session, "EVDisconnected")
+            elif meter_dwh is not None:
+                self._record_rise_after_stop(connector, meter_dwh)
             if meter_dwh is not None:
                 self._bill_late_stop(connector, meter_dwh)
             if connector.stay.is_plugged:
@@ -158,7 +161,8 @@ class Controller:
             self._connectors.deselect(only=number)
             connector.remember(request_id)
             self._connectors.save(connector)
-            if request_id is None and any(not s.energy_dwh for s in self._store.unstored(number)):
+            unmarked = request_id is None and connector.meter_dwh == connector.plug_dwh
+            if unmarked and self._connectors.stored(number).get("plugged"):
                 # Were it lost in a crash, the next car's plug would pass for a repeat.
                 self._store.require_stored()
             return self._state(connector)
@@ -192,11 +196,8 @@ class Controller:
                 return
             reason = session.reason or "PowerLoss"
             self._charging.finish(session, reason, flag=SessionFlag.PLUGGED_ANEW)
-        if next_car and (usage or connector.awaited_stop) and meter_dwh > connector.meter_dwh:
-            unheard = {"session": connector.last_session, "cause": "controller_silent"}
-            self._store.append(
-                "unbilled", unheard | {"energy_dwh": meter_dwh - connector.meter_dwh}
-            )
+        if next_car and (usage or connector.awaited_stop):
+            self._record_unbilled(connector, meter_dwh, "controller_silent")
         if next_car:
             self._admit_car(connector, meter_dwh)
         else:  # it must not set the meter back to before a session that it began
@@ -284,6 +285,15 @@ class Controller:
             return
         connector.meter_dwh = max(connector.meter_dwh, stop_dwh)
         self._connectors.save(connector)
+
+    def _record_rise_after_stop(self, connector: Connector, meter_dwh: int) -> None:
+        if connector.stay is Stay.FINISHED and not connector.awaited_stop:
+            self._record_unbilled(connector, meter_dwh, "after_stop")
+
+    def _record_unbilled(self, connector: Connector, meter_dwh: int, cause: str) -> None:
+        if (energy_dwh := meter_dwh - connector.meter_dwh) > 0:
+            body = {"session": connector.last_session, "cause": cause, "energy_dwh": energy_dwh}
+            self._store.append("unbilled", body)
 
     def _record_conflict(self, session: Session, meter_dwh: int, reason: str) -> None:
         body = {"session": session.id, "meter_dwh": meter_dwh, "reason": reason}

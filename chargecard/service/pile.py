@@ -101,7 +101,7 @@ class Pile:
 
         pile, cards = settings.pile, settings.cards
         connectors = Connectors(store, clock, pile)
-        self._recent = recent = RecentCards(store, clock, connectors.places())
+        self._recent = recent = RecentCards(store, clock, connectors.all)
         lists = CardLists(ledger, time, require_allowed=cards.require_allowed)
         meters = Meters(time, settings, self.tariffs)
         self._charging = charging = Charging(store, time, pile, connectors, meters, recent)
@@ -117,7 +117,7 @@ class Pile:
             Scheme.GREY_LOCK: GreyLock(store, charging, sams, time, cards),
             Scheme.PREPAY: Prepay(store, charging, sams, time, cards),
             Scheme.STORED_VALUE: StoredValue(
-                store, charging, self.hardware, display, time, settings
+                store, charging, self.hardware, display, time, cards, settings.value_slot
             ),
             Scheme.ACCOUNT: self._account,
         }

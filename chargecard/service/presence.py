@@ -85,6 +85,7 @@ class Presentation:
     number: str | None = None
     start: Start | None = None
     session_id: str | None = None
+    refused_start: Start | None = None  # the cards that came with that one are for the same car
     failure: Exception | None = None  # of its last try
     idle_polls: int = 0  # since its last try
     gave_way: set[bytes] = field(default_factory=set)
@@ -114,6 +115,7 @@ class Presentation:
             raise WrongTransition(f"a presentation cannot {turn} from {self.phase}")
         self.phase = _TURNS[self.phase][turn]
         if self.phase is Phase.OPEN:
+            self.refused_start = self.start or self.refused_start
             self.key = self.number = self.start = self.session_id = None
         elif card:
             self.key, self.number = card.key, card.number
@@ -142,6 +144,7 @@ class Presence:
         if sighting is None:
             waited = now.idle_polls or any(each.misses for each in now.cards.values())
             late = now.phase is not Phase.OPEN and waited
+            now.refused_start = None if waited else now.refused_start
             sighting = (self.latecomers if late else now.cards)[key] = Sighting(key, card.uid)
             self.save()
         sighting.polls += 1

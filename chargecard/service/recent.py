@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from billing.session import Session
 from chargecard.clock import Clock
+from chargecard.service.connectors import Connector
 from chargecard.service.evidence import CardNumbers
 from chargecard.service.store import SessionStore
-from chargecard.service.taps import Past, Place
+from chargecard.service.taps import Past
 
 MAX_CARDS = 64  # more can pile up only under a controller that never sends `unplug`
 
@@ -16,7 +17,7 @@ MAX_CARDS = 64  # more can pile up only under a controller that never sends `unp
 class RecentCards:
     """It outlives a restart. Every method takes the store's lock."""
 
-    def __init__(self, store: SessionStore, clock: Clock, places: Iterable[Place]) -> None:
+    def __init__(self, store: SessionStore, clock: Clock, places: Iterable[Connector]) -> None:
         self._store = store
         self._clock = clock
         self._cards: dict[str, Past] = {}
@@ -38,7 +39,7 @@ class RecentCards:
 
     def car_is_here(self, card: str) -> bool:
         past = self._cards.get(card)
-        return past is not None and past.left_s == math.inf
+        return past is not None and past.car_is_here
 
     def awaits_receipt(self, uid: str) -> bool:
         """Whether this card's next tap can only finish: it pays, or is shown its receipt."""
@@ -97,7 +98,7 @@ class RecentCards:
         """
         with self._store.lock:
             for card, past in self._at(connector):
-                if past.left_s < math.inf:
+                if not past.car_is_here:
                     self._set(card, replace(past, receipt_due=False))
                 elif past.closed_s == -math.inf and not past.receipt_due:
                     self._set(card, replace(past, left_s=self._clock.monotonic()))

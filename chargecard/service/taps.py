@@ -80,7 +80,6 @@ class Place:
     arrived_s: float = -math.inf
     waits: bool = True  # its car is still within `tap_timeout_s`
     session: Session | None = None
-    last_session: str | None = None
     last_card: str | None = None
     in_service: bool = True
 
@@ -109,6 +108,10 @@ class Past:
     left_s: float = math.inf  # when its car was unplugged; never, while it is there
     group: str | None = None  # whose cards may come for that receipt too
     uid: str = ""  # of the card, where it is known
+
+    @property
+    def car_is_here(self) -> bool:
+        return self.left_s == math.inf
 
     def awaits_receipt(self, now_s: float) -> bool:
         return self.receipt_due and self.car_is_near(now_s)
@@ -161,6 +164,8 @@ def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
 def _for_own_session(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
     if not tap.leaving and any(past.is_leaving(tap.now_s) for past in tap.company):
         return Refuse(Refusal.ONE_CARD)  # the tap is about the card that has just paid
+    if not (tap.selected or tap.begun) and any(past.car_is_here for past in tap.company):
+        return Refuse(Refusal.ONE_CARD)  # it is about the card whose car that is
     if tap.asked and not tap.begun:
         if not isinstance(tap.asked.otherwise, Start):
             return tap.asked.otherwise
@@ -271,16 +276,14 @@ def _for_other_car(
         if strict and (pile.connectors > 1 or place.stay is Stay.UNHEARD):
             return Refuse(Refusal.CHOOSE_CONNECTOR)
         # Its own car is still here, or it could swap cars with another card that waits.
-        own_car_is_here = tap.past and tap.past.left_s == math.inf
-        if own_car_is_here or any(each.awaits_any_car for each in places):
+        if (tap.past and tap.past.car_is_here) or any(each.awaits_any_car for each in places):
             return Refuse(Refusal.NOT_PLUGGED)
         return Start(place.number, any_connector=True)
-    finished = [each for each in free if each.waits]
-    if not finished:
+    if not any(each.waits for each in free):
         return Refuse(Refusal.NOT_PLUGGED)
-    if strict or finished[1:] or tap.leaving:
+    if strict or free[1:] or tap.leaving:
         return Refuse(Refusal.CHOOSE_CONNECTOR)
-    return Start(finished[0].number, finished[0].car)
+    return Start(free[0].number, free[0].car)
 
 
 def _cannot_wait(tap: Tap, pile: PileSettings) -> Meaning | None:

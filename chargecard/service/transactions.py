@@ -44,13 +44,14 @@ class Transactions:
     def serve(self, now: Presentation, card: PresentedCard) -> None:
         """Take the presentation a step further, with its card freshly activated."""
         self._pins.verify(card)
-        if now.has_session:
-            self._resume(now, card, self._session_of(now))
-        elif self._is_overtaken(card):
-            now.turn(Turn.FINISH, card)
-            self._display.done()
-        else:
-            self._act_or_collect(now, card)
+        with self._pins.if_demanded(card):
+            if now.has_session:
+                self._resume(now, card, self._session_of(now))
+            elif self._is_overtaken(card):
+                now.turn(Turn.FINISH, card)
+                self._display.done()
+            else:
+                self._act_or_collect(now, card)
 
     def needs_card(self, now: Presentation) -> bool:
         """For a presentation with a session. It shows what has come about without the card."""
@@ -84,9 +85,8 @@ class Transactions:
             self._act(now, card)
         except Refused as refusal:
             unbound = now.phase in (Phase.OPEN, Phase.STARTING)
-            with self._pins.if_demanded(card):
-                if not (unbound and self._payments.ask_and_collect(card, refusal.reason)):
-                    raise
+            if not (unbound and self._payments.ask_and_collect(card, refusal.reason)):
+                raise
             now.turn(Turn.REFUSE)  # the start is given up, and the tap now means to pay
             self._act(now, card)
 
@@ -122,8 +122,7 @@ class Transactions:
 
     def _meaning(self, now: Presentation, card: PresentedCard) -> Meaning | None:
         """None while another card of the presentation, which may mean to finish, is unread."""
-        with self._pins.if_demanded(card):
-            session = self._store.open_session(card.number) or self._payments.collect(card)
+        session = self._store.open_session(card.number) or self._payments.collect(card)
         meaning = self._admission.meaning(card, session, now, can_pay=True)
         if isinstance(meaning, Stop | Resume | ShowReceipt):
             return meaning
@@ -174,15 +173,13 @@ class Transactions:
     def _close(self, now: Presentation, card: PresentedCard, session: Session) -> None:
         now.session_id = session.id
         now.turn(Turn.CLOSE, card)
-        if session.on_connector or self._recent.car_is_here(card.number):
-            self._admission.spend_selection(session.connector)
+        self._end_selection(card, session)
         if session.confirmed and not session.on_connector:  # stored no later than the debit
             self._recent.closed(card.number, session, seen=False)
 
     def _resume(self, now: Presentation, card: PresentedCard, session: Session) -> None:
         card.start = None if session.abandoned else now.start
-        with self._pins.if_demanded(card):
-            self._payments[session.scheme].resume(session, card)
+        self._payments[session.scheme].resume(session, card)
         session = self._store.latest(session)
         released = session.state is State.SETTLED and SessionFlag.PROVED_AGAIN in session.flags
         if session.state is State.VOID or (released and not session.debited and not session.usage):
@@ -208,9 +205,16 @@ class Transactions:
         now.turn(Turn.FINISH, card)
         if not session.on_connector:
             self._recent.shown(card.number, session)
-        if self._recent.car_is_here(card.number):
-            self._admission.spend_selection(session.connector)
+        self._end_selection(card, session)
         self._display.receipt(card.number, session)
+
+    def _end_selection(self, card: PresentedCard, session: Session) -> None:
+        """If this session's car has gone, the driver may have made it for a new one."""
+        own = session.on_connector and session.card == card.number
+        if own or self._recent.car_is_here(card.number):
+            self._admission.spend_selection(session.connector)
+        else:
+            self._admission.keep_selection_for(card.number)
 
     def _session_of(self, now: Presentation) -> Session:
         session = self._store.get(now.session_id or "")

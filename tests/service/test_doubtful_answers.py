@@ -169,11 +169,14 @@ def test_an_unplug_that_only_the_ledger_could_tell_is_not_taken_unstored(site, c
     assert site.plug()["continue"] is False
 
 
-def test_nor_is_one_after_a_torn_lock(site, card):
+@pytest.mark.parametrize(("apdu", "state"), [("E07C", "locking"), ("E042", "unsettled")])
+def test_nor_is_one_after_a_torn_lock(site, card, apdu, state):
     site.plug()
-    site.fault("pull_after", "E07C")
-    site.tap(card)
-    assert site.states() == ["locking"]
+    site.fault("reply_lost", apdu)
+    site.bay.present(card)
+    site.run_until(lambda: site.runs_of(apdu))
+    site.lift()
+    assert site.states() == [state]
     with disk_full():
         assert [site.unplug(status=503)["code"] for _ in range(2)] == ["ledger_fault"] * 2
 

@@ -102,6 +102,16 @@ class TestStoredValue:
         site.tap(copy)
         assert site.refusals() == ["rolled_back"]
 
+    def test_a_copy_that_is_found_out_in_mid_charge_pays_and_is_then_refused(self, site, card):
+        site.start(card)
+        with site.pile.ledger.write() as transaction:
+            transaction.raise_counter(number(card), 10)
+        site.stop(5000, after_s=600)
+        site.tap(card)
+        assert (site.last()["debited"], record_of(card).balance) == ("5.00", 19_500)
+        site.tap(card)
+        assert (site.states(), site.refusals()) == (["settled"], ["rolled_back"])
+
     def test_it_stays_stored_value_when_it_is_also_allowed(self, site, card):
         site.put_on_list("allowed", number(card))
         site.fault("pull_before", operation="authenticate")

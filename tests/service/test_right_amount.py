@@ -144,3 +144,17 @@ def test_a_late_stop_is_billed_no_further_than_the_funds(site):
     site.run(61)
     site.stop(9000, after_s=600, status=409)
     assert [each["amount"] for each in site.of_type("receivable")] == ["1.00"]
+
+
+def test_what_a_late_meter_adds_after_the_stop_is_recorded_and_not_billed(make_pile, card):
+    site = make_pile()
+    site.start(card)
+    session = site.stop(28_000, after_s=1800)["session"]
+    site.meter(29_500, after_s=60)
+    for _ in range(2):
+        site.unplug(meter_wh=30_000)
+    rows = sql(site.pile.ledger.database.path, "SELECT body FROM entries WHERE kind = 'unbilled'")
+    assert [json.loads(text) for (text,) in rows] == [
+        {"session": session, "cause": "after_stop", "energy_dwh": dwh} for dwh in (15_000, 5000)
+    ]
+    assert (site.last()["amount"], verify(site.pile.ledger.database).problems) == ("28.00", [])

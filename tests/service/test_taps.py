@@ -46,6 +46,7 @@ def meaning(kinds, pairing, **tap):
         ("mine waiting", Start(2, 7), CHOOSE),
         ("empty mine", Start(2, 7), Start(2, 7)),
         ("theirs theirs", CHOOSE, CHOOSE),
+        ("tired theirs", CHOOSE, CHOOSE),
     ],
 )
 def test_which_connector(kinds, first, strict):

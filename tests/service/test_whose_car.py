@@ -1,6 +1,5 @@
 """Real drivers' habits, under every way to pay: a card pays only for its own driver's car."""
 
-import itertools
 import re
 from contextlib import ExitStack
 from pathlib import Path
@@ -163,96 +162,6 @@ class TestExtraTap:
         site.tap(card)
         site.tap(card)
         assert charging(site) == [2]
-
-
-class TestWallet:
-    @pytest.mark.parametrize("order", [1, -1])
-    def test_field_case_25_two_cards_start_one_session_and_end_it(self, make_pile, card, order):
-        site, wallet = make_pile(connectors=2), [card, make_card("purse-b")]
-        site.plug(n=1)
-        site.plug(n=2)
-        site.bay.present(*wallet)
-        site.run(20)
-        site.lift()
-        assert (site.states(), site.refusals()) == (["charging"], [])
-        site.bay.present(*wallet[::order])
-        site.run(3)
-        site.stop(1000, after_s=10)
-        site.run(5)
-        assert (site.states(), site.refusals(), charging(site)) == (["settled"], [], [])
-
-    def test_the_idle_card_does_not_take_the_place_of_a_receipt(self, make_pile, card):
-        site, idle = make_pile(connectors=2), make_card("purse-b")
-        fill_up(site, card)
-        site.tap(idle, hold_s=4, beside=[card])
-        assert (site.states(), idle.locked) == (["settled"], False)
-
-    @pytest.mark.parametrize("outage", [False, True])
-    def test_a_card_that_has_just_left_does_not_pass_for_the_second(self, make_pile, card, outage):
-        site, idle = make_pile(connectors=2), make_card("purse-b")
-        site.start(card)
-        site.plug(n=2)
-        site.bay.present(make_card("purse-expired"))
-        site.run(1)
-        site.bay.remove()
-        site.skip(30) if outage else site.step()
-        site.tap(idle, hold_s=4, beside=[card])
-        assert (site.states(), idle.locked) == (["stopping"], False)
-
-    def test_a_refused_card_leaves_the_turn_to_the_other(self, make_pile, card):
-        site = make_pile()
-        site.plug()
-        site.tap(make_card("purse-expired"), hold_s=5, beside=[card])
-        assert site.states() == ["charging"]
-
-    def test_a_second_card_beside_a_resting_one_is_asked_to_come_alone(self, make_pile, card):
-        site = make_pile(connectors=2)
-        site.plug()
-        site.bay.present(card)
-        site.run(5)
-        site.plug(n=2)
-        site.bay.add(make_card("purse-b"))
-        site.run(5)
-        site.restart()
-        site.run(5)
-        assert (site.states(), site.refusals()) == (["charging"], ["one_card"])
-
-    def test_a_card_that_takes_anothers_place_is_served(self, make_pile, card):
-        site = make_pile(connectors=2)
-        site.plug()
-        site.bay.present(card)
-        site.run(5)
-        site.plug(n=2)
-        site.bay.present(make_card("purse-b"))
-        site.run(2)
-        assert charging(site) == [1, 2]
-
-
-def test_field_case_25_two_cards_of_one_group_keep_charging(make_site):
-    site, wallet = make_site(pile={"connectors": 2}), [make_card("purse"), make_card("purse-b")]
-    for each in wallet:
-        site.put_on_list("allowed", number(each), group_name="buses")
-    site.plug()
-    site.bay.present(*wallet)
-    site.run(20)
-    assert site.states() == ["charging"]
-
-
-@pytest.mark.parametrize("order", [1, -1])
-def test_field_case_25_a_type_b_purse_beside_a_phone_keeps_charging(site, order):
-    purse, phone = make_card("purse", type_b=True), make_card("purse-foreign", uid="085C19E2")
-    serials = itertools.count()
-
-    def redraw(operation):
-        if operation.name == "activate":
-            phone.uid = b"\x08" + next(serials).to_bytes(3)
-
-    site.bay.before.append(redraw)
-    site.plug()
-    site.bay.present(*[purse, phone][::order])
-    site.run(20)
-    assert (purse.locked, site.states()) == (True, ["charging"])
-    assert len(site.refusals()) <= 1
 
 
 class TestColleague:

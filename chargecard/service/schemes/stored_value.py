@@ -1,6 +1,6 @@
 """Mifare Classic stored value: one record locks the card, and the next debits and frees it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from billing.session import Scheme, Session, SessionFlag, State
 from chargecard.cards.errors import NoRecord, StatusError
@@ -15,29 +15,23 @@ from chargecard.service.presented import PresentedCard
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.schemes.base import Payment, locked_by, require_balance, units
 from chargecard.service.store import SessionStore
-from chargecard.settings import Settings
+from chargecard.settings import CardSettings
 
 _KNOWN_CARDS = 1000
 
 
+@dataclass
 class StoredValue(Payment):
-    def __init__(
-        self,
-        store: SessionStore,
-        charging: Charging,
-        hardware: Hardware,
-        display: Display,
-        time: PileTime,
-        settings: Settings,
-    ) -> None:
-        self._store = store
-        self._charging = charging
-        self._hardware = hardware
-        self._display = display
-        self._time = time
-        self._cards = settings.cards
-        self._slot = settings.value_slot
-        self.unit = settings.cards.mifare.unit
+    _store: SessionStore
+    _charging: Charging
+    _hardware: Hardware
+    _display: Display
+    _time: PileTime
+    _cards: CardSettings
+    _slot: int
+
+    def __post_init__(self) -> None:
+        self.unit = self._cards.mifare.unit
         # By UID, oldest first. Each spares the SAM that it was read with up to four commands.
         self._known: dict[bytes, tuple[OpenSam, ValueCard]] = {}
 
@@ -121,18 +115,20 @@ class StoredValue(Payment):
             return chip.write(record)
 
     def _conclude(self, session: Session, lock: RecordEvidence, record: Record) -> None:
-        if record.counter < self._store.ledger.counter(session.card):
+        writes_since = record.counter - lock.counter
+        mark = (lock.debit_by or lock.terminal_id, lock.debit_when or lock.when)
+        own = (record.terminal_id, record.when) == mark and record.last_amount == units(session)
+        # Even a copy has paid, if the record is this very debit.
+        has_paid = session.state is State.SETTLING and writes_since == 1 and own
+        if not has_paid and record.counter < self._store.ledger.counter(session.card):
             raise Refused(Refusal.ROLLED_BACK, session=session.id)
         if not session.confirmed:
             self._charging.void(session)
             return
-        writes_since = record.counter - lock.counter
         if writes_since <= 0:
             raise Refused(Refusal.ROLLED_BACK, session=session.id)
         self._saw(session.card, record)
         assert session.balance_before is not None
-        mark = (lock.debit_by or lock.terminal_id, lock.debit_when or lock.when)
-        own = (record.terminal_id, record.when) == mark and record.last_amount == units(session)
         if session.state is not State.SETTLING or (writes_since == 1 and not own):
             if writes_since == 1 + record.locked:  # it still has the balance that the debit left
                 taken = int(session.balance_before / session.unit) - record.balance
