@@ -50,13 +50,14 @@ class Admission:
                 self._connectors.selected(
                     [card.number, *company], -math.inf if session else since_s
                 ),
-                now.start or now.refused_start,
+                now.start,
                 can_pay,
                 now_s,
                 tuple(filter(None, map(self._recent.of, company))),
                 self._recent.others(card.number),
                 card.asked,
                 self._connectors.has_selection(),
+                now.refused_start,
             )
             return meaning_of(tap, self._connectors.places(), self._settings)
 
@@ -65,7 +66,8 @@ class Admission:
         standing = Standing(self._lists.standing([name], None).refusal)
         with self._store.lock:
             past = self._recent.of(name)
-            past = past and replace(past, receipt_due=False)
+            # An order that was given up before its car came does not hold up the next.
+            past = replace(past, receipt_due=False) if past and past.connector else None
             tap = Tap(name, standing, None, past, selected, begun, now_s=self._time.monotonic())
             return meaning_of(tap, self._connectors.places(), self._settings)
 

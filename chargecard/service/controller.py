@@ -161,11 +161,16 @@ class Controller:
             self._connectors.deselect(only=number)
             connector.remember(request_id)
             self._connectors.save(connector)
-            unmarked = request_id is None and connector.meter_dwh == connector.plug_dwh
-            if unmarked and self._connectors.stored(number).get("plugged"):
-                # Were it lost in a crash, the next car's plug would pass for a repeat.
+            if request_id is None and self._crash_would_hide_unplug(connector):
                 self._store.require_stored()
             return self._state(connector)
+
+    def _crash_would_hide_unplug(self, connector: Connector) -> bool:
+        """Where the meter has not moved, the next car's plug would pass for a repeat."""
+        if any(not each.energy_dwh for each in self._store.unstored(connector.number)):
+            return True
+        unmoved = connector.meter_dwh == connector.plug_dwh
+        return unmoved and bool(self._connectors.stored(connector.number).get("plugged"))
 
     @contextmanager
     def _request(self, number: int) -> Iterator[Connector]:

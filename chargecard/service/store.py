@@ -62,6 +62,10 @@ class SessionStore:
         with self.lock:
             return self._sessions.get(session_id) or self.ledger.session(session_id)
 
+    def unstored(self, connector: int) -> list[Session]:
+        """The connector's sessions of which a change waits to be stored."""
+        return [s for key in self._unstored if (s := self._sessions[key]).connector == connector]
+
     def has_begun(self, session: Session) -> bool:
         """Whether a draft has been stored, and has not come to nothing. It reads no ledger."""
         stored = self._sessions.get(session.id)

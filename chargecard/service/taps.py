@@ -137,6 +137,7 @@ class Tap:
     others: tuple[Past, ...] = ()  # of every other card
     asked: Ask | None = None  # what it meant before the platform's answer
     any_selection: bool = False  # there is one, though it may not hold for this card
+    refused: Start | None = None  # what another card of this tap came for
 
     @property
     def leaving(self) -> Past | None:
@@ -164,13 +165,15 @@ def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
 def _for_own_session(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
     if not tap.leaving and any(past.is_leaving(tap.now_s) for past in tap.company):
         return Refuse(Refusal.ONE_CARD)  # the tap is about the card that has just paid
-    if not (tap.selected or tap.begun) and any(past.car_is_here for past in tap.company):
+    has_car = tap.selected or tap.begun or tap.refused
+    if not has_car and any(past.car_is_here for past in tap.company):
         return Refuse(Refusal.ONE_CARD)  # it is about the card whose car that is
     if tap.asked and not tap.begun:
         if not isinstance(tap.asked.otherwise, Start):
             return tap.asked.otherwise
         tap = replace(tap, begun=tap.asked.otherwise)
-    meaning = _to_charge(tap, places, pile)
+    begun = tap.begun or (None if tap.selected else tap.refused)
+    meaning = _to_charge(replace(tap, begun=begun), places, pile)
     if isinstance(meaning, Start) and not places[meaning.connector - 1].in_service:
         meaning = Refuse(Refusal.OUT_OF_SERVICE, {"connector": meaning.connector})
     elif isinstance(meaning, Start):
@@ -199,21 +202,28 @@ def _to_charge(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
 
 
 def _may_be_colleague(tap: Tap, places: Sequence[Place], pile: PileSettings) -> bool:
-    groups = {each.group for each in _running(tap, places)} | {each.group for each in tap.others}
+    groups = {each.session.group for each in places if each.session}
+    groups |= {each.group for each in tap.others}
     as_members = (replace(tap, standing=Standing(group=group)) for group in groups if group)
     return not tap.begun and any(_for_colleague(each, places, pile) for each in as_members)
 
 
-def _running(tap: Tap, places: Sequence[Place]) -> tuple[Session, ...]:
-    """The selected connector's session, or else all that charge."""
+def _running(
+    tap: Tap, places: Sequence[Place], state: State = State.CHARGING
+) -> tuple[Session, ...]:
+    """The selected connector's session, or else all, if they are in that state."""
     sessions = (each.session for each in places if tap.selected in (None, each.number))
-    return tuple(each for each in sessions if each and each.state is State.CHARGING)
+    return tuple(each for each in sessions if each and each.state is state)
 
 
 def _for_colleague(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning | None:
     """A card may stop a session of its group, or come for its receipt."""
     group, seen = tap.standing.group, tap.past.session_id if tap.past else None
-    sessions = tuple(each for each in _running(tap, places) if each.group == group)
+    charging, stopping = (
+        tuple(each for each in _running(tap, places, state) if each.group == group)
+        for state in (State.CHARGING, State.STOPPING)
+    )
+    sessions = charging or stopping
     ended = [
         past.session_id
         for past in tap.others

@@ -209,12 +209,11 @@ class Transactions:
         self._display.receipt(card.number, session)
 
     def _end_selection(self, card: PresentedCard, session: Session) -> None:
-        """If this session's car has gone, the driver may have made it for a new one."""
+        """A selection of any other car may be for this driver's next tap, but no one else's."""
         own = session.on_connector and session.card == card.number
         if own or self._recent.car_is_here(card.number):
             self._admission.spend_selection(session.connector)
-        else:
-            self._admission.keep_selection_for(card.number)
+        self._admission.keep_selection_for(card.number)
 
     def _session_of(self, now: Presentation) -> Session:
         session = self._store.get(now.session_id or "")

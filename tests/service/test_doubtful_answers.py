@@ -159,14 +159,19 @@ def test_a_session_whose_stop_was_never_stored_does_not_pass_to_the_next_car(sit
     assert (site.last()["state"], site.last()["amount"]) == ("unsettled", "4.00")
 
 
-def test_an_unplug_that_only_the_ledger_could_tell_is_not_taken_unstored(site, card):
-    """The meter has not moved, so the next car's plug is the same as the first."""
+@pytest.mark.parametrize("wh", [0, 5000])
+def test_an_unplug_that_only_the_ledger_could_tell_is_not_taken_unstored(site, card, wh):
+    """The meter has not moved in this session, so the next car's plug looks like a repeat."""
     site.start(card)
+    if wh:
+        site.stop(wh, after_s=600)
+        site.tap(card)
+        site.tap(card)
     with disk_full():
         assert [site.unplug(status=503)["code"] for _ in range(2)] == ["ledger_fault"] * 2
         site.restart()
     site.unplug()
-    assert site.plug()["continue"] is False
+    assert site.plug(wh)["continue"] is False
 
 
 @pytest.mark.parametrize(("apdu", "state"), [("E07C", "locking"), ("E042", "unsettled")])

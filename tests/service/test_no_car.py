@@ -2,6 +2,7 @@
 
 import pytest
 
+from chargecard.service.platform import Verdict
 from chargecard.sim.builtin import make_card
 from tests.service.ways import card, charging, fill_up, make_pile, way
 
@@ -37,12 +38,23 @@ def test_a_tap_to_cancel_just_after_the_wait_is_not_locked_for_the_next_car(make
     assert (site.plug()["continue"], site.states()) == (False, ["settled"])
 
 
-def test_a_connector_chosen_to_pay_is_not_the_next_drivers(make_pile, card):
+def test_but_a_platform_may_order_again_at_once(make_site):
+    site = make_site(pile={"connectors": 2})
+    orders = site.pile.orders
+    orders.stop(orders.start("APP", orders.plan("APP", 1), Verdict("platform")), "Remote")
+    orders.start("APP", orders.plan("APP", 2), Verdict("platform"))
+    assert site.plug(n=2)["continue"] is True
+
+
+@pytest.mark.parametrize("chosen", [1, 2])
+def test_a_connector_chosen_to_pay_is_not_the_next_drivers(make_pile, card, chosen):
     site = make_pile(connectors=2, pairing="strict")
     fill_up(site, card)
-    site.unplug()
-    site.post("connectors/1/select")
+    if chosen == 1:
+        site.unplug()
+    site.post(f"connectors/{chosen}/select")
     site.tap(card)
+    site.unplug()
     site.plug(5000)
     site.plug(n=2)
     site.tap(make_card("purse-b"))

@@ -157,4 +157,7 @@ def test_what_a_late_meter_adds_after_the_stop_is_recorded_and_not_billed(make_p
     assert [json.loads(text) for (text,) in rows] == [
         {"session": session, "cause": "after_stop", "energy_dwh": dwh} for dwh in (15_000, 5000)
     ]
-    assert (site.last()["amount"], verify(site.pile.ledger.database).problems) == ("28.00", [])
+    assert (site.last()["amount"], verify(site.pile.ledger.database).problems.first) == (
+        "28.00",
+        [],
+    )

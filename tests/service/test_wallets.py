@@ -6,6 +6,7 @@ import pytest
 
 from chargecard.sim.builtin import make_card
 from tests.service.support import number
+from tests.service.test_other_ways_to_pay import record_of
 from tests.service.ways import card, charging, fill_up, make_pile, way
 
 pytestmark = pytest.mark.sampled
@@ -135,3 +136,26 @@ def test_field_case_25_a_type_b_purse_beside_a_phone_keeps_charging(site, order)
     site.run(20)
     assert (purse.locked, site.states()) == (True, ["charging"])
     assert len(site.refusals()) <= 1
+
+
+def test_a_stranger_beside_a_card_that_times_out_keeps_the_chosen_connector(make_site):
+    pile, cards = {"connectors": 2, "pairing": "strict"}, {"account": {"ask_controller": True}}
+    site = make_site(pile=pile, cards=cards)
+    site.plug(n=1)
+    site.plug(n=2)
+    site.post("connectors/1/select")
+    site.bay.present(make_card("m1-blank"))
+    site.run(2)
+    site.post("connectors/2/select")
+    site.bay.add(make_card("purse"))
+    site.run(15)
+    assert charging(site) == [2]
+
+
+def test_a_colleague_stops_the_charge_though_an_empty_purse_is_in_the_wallet(make_site):
+    site, own, colleague = make_site(pile={"connectors": 2}), *map(make_card, ("purse", "m1-value"))
+    for name in (number(own), record_of(colleague).number):
+        site.put_on_list("allowed", name, group_name="buses")
+    site.start(own)
+    site.tap(make_card("purse-empty"), hold_s=5, beside=[colleague])
+    assert site.states() == ["stopping"]

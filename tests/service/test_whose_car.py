@@ -185,6 +185,13 @@ class TestColleague:
         site.tap(cards[0])
         assert (site.states(), len(site.of_type("receipt"))) == (["settled"], 2)
 
+    def test_nor_does_one_for_a_car_that_is_stopping(self, make_site, cards):
+        site = self.depot(make_site, cards, connectors=2)
+        site.start(cards[0])
+        site.tap(cards[0])
+        site.tap(cards[1])
+        assert (site.states(), site.refusals()) == (["stopping"], [])
+
     @pytest.mark.parametrize("full", [False, True])
     def test_a_strict_pile_asks_when_another_car_waits(self, make_site, cards, full):
         site = self.depot(make_site, cards, connectors=2, pairing="strict")
