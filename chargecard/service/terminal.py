@@ -20,7 +20,7 @@ from chargecard.service.presence import (
     Sighting,
     Turn,
 )
-from chargecard.service.presented import PresentedCard, identify
+from chargecard.service.presented import PresentedCard, identify, key_of
 from chargecard.service.questions import AnswerAwaited, Questions
 from chargecard.service.refusals import Refusal, Refused
 from chargecard.service.store import SessionStore
@@ -89,6 +89,8 @@ class Terminal:
         """A card that lay here before a restart has left only by the usual measure."""
         wait_ms = max(self._settings.reader.removal_ms, MISSES_FOR_REMOVAL * WAIT_MS)
         card = self._hardware.poll(wait_ms)
+        if card and all(key != key_of(card).hex() for key, *_ in self._resting):
+            card = self._hardware.poll(wait_ms)  # it may be the other card of that wallet
         self._presence.restore(self._resting, card)
         if self._presence.presentation.cards:
             self._transactions.take_up(self._presence.presentation)

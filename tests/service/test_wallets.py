@@ -48,6 +48,18 @@ class TestWallet:
         site.tap(idle, hold_s=4, beside=[card])
         assert (site.states(), idle.locked) == (["stopping"], False)
 
+    def test_after_a_restart_the_unread_card_does_not_hide_the_one_that_acted(
+        self, make_pile, card
+    ):
+        site, idle = make_pile(), make_card("purse-b")
+        site.plug()
+        site.bay.present(card)
+        site.run_until(lambda: charging(site))
+        site.bay.present(idle, card)
+        site.restart()
+        site.run(5)
+        assert site.states() == ["charging"]
+
     def test_a_refused_card_leaves_the_turn_to_the_other(self, make_pile, card):
         site = make_pile()
         site.plug()
