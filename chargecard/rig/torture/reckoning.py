@@ -28,7 +28,8 @@ def exact_cost(witness: Witness, history: list[Body]) -> int | None:
         return None
     readings = [(start_ms, supply.start_dwh), *supply.readings]
     cost = sum((_cost(prices, *pair) for pair in pairwise(readings)), Fraction(0))
-    asked = (body["at_ms"] for body in history if body["state"] == "stopping")
+    # A stop whose answer died with the service is sent again, and adds no time.
+    asked = (body["at_ms"] for body in history if body["state"] in ("stopping", "unsettled"))
     times_ms = _flowing_and_idle_ms(readings, next(asked, readings[-1][0]), witness.rating_kw)
     return prices.total(readings[-1][1] - supply.start_dwh, cost + prices.for_time(*times_ms))
 

@@ -175,7 +175,7 @@ class Witness:
             if not ledger_failing:
                 unstored_dwh = supply.unstored_dwh(self.reading_interval_ms)
             supply.forgotten_dwh = max(supply.forgotten_dwh, unstored_dwh)
-            if ledger_failing and stored_dwh < supply.peak_dwh:
+            if ledger_failing and stored_dwh - unstored_dwh < supply.peak_dwh:
                 supply.heard_dwh = stored_dwh
                 supply.excuse_unheard(Cause.LEDGER_FAULT_AND_CRASH)
             elif name in self.clock_stepped:
