@@ -165,16 +165,16 @@ def meaning_of(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning
 def _for_own_session(tap: Tap, places: Sequence[Place], pile: PileSettings) -> Meaning:
     if not tap.leaving and any(past.is_leaving(tap.now_s) for past in tap.company):
         return Refuse(Refusal.ONE_CARD)  # the tap is about the card that has just paid
-    has_car = tap.selected or tap.begun or tap.refused
-    if not has_car and any(past.car_is_here for past in tap.company):
-        return Refuse(Refusal.ONE_CARD)  # it is about the card whose car that is
     if tap.asked and not tap.begun:
         if not isinstance(tap.asked.otherwise, Start):
             return tap.asked.otherwise
         tap = replace(tap, begun=tap.asked.otherwise)
     begun = tap.begun or (None if tap.selected else tap.refused)
     meaning = _to_charge(replace(tap, begun=begun), places, pile)
-    if isinstance(meaning, Start) and not places[meaning.connector - 1].in_service:
+    other_is_meant = any(past.car_is_here or past.is_leaving(tap.now_s) for past in tap.company)
+    if isinstance(meaning, Start) and other_is_meant and not (tap.selected or begun):
+        meaning = Refuse(Refusal.ONE_CARD)
+    elif isinstance(meaning, Start) and not places[meaning.connector - 1].in_service:
         meaning = Refuse(Refusal.OUT_OF_SERVICE, {"connector": meaning.connector})
     elif isinstance(meaning, Start):
         meaning = replace(meaning, cars=tuple(each.car for each in places))

@@ -81,3 +81,10 @@ def test_evidence_keeps_its_released_form():
     session = Session("S", "P", 1, "C", Scheme.GREY_LOCK, State.SETTLING, 0, "", 1, evidence=stored)
     lock = LockEvidence.of(session)
     assert (lock.gmac, lock.mac2, lock.stored()) == (b"\x0a\x0b\x0c\x0d", b"", stored)
+
+
+def test_an_extra_tap_with_two_cards_that_have_both_just_paid_starts_nothing():
+    here, gone = Past("S1", 1, closed_s=80), Past("S2", 2, closed_s=90, left_s=95)
+    one_card = Refuse(Refusal.ONE_CARD)
+    assert meaning(["mine", "empty"], "first", past=here, company=(gone,)) == one_card
+    assert meaning(["theirs", "empty"], "first", past=gone, company=(here,)) == ShowReceipt("S2")
