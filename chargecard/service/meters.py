@@ -51,7 +51,7 @@ class Meters:
         self._timeout_s = settings.pile.controller_timeout_s
         self._interval_s = settings.ledger.reading_interval_s
         self._limits: dict[int, tuple[Session, Target, Limit | None]] = {}
-        self._born_s = time.monotonic()
+        self._born_s, self._born_ms = time.monotonic(), time.wall_ms()
         wrap_wh = settings.pile.meter_wrap_wh
         self._rules = MeterRules(settings.pile.max_power_kw, parse_wh(wrap_wh) if wrap_wh else None)
 
@@ -222,9 +222,10 @@ class Meters:
         if connector.read_at_s is not None:
             return round(self._time.monotonic() * 1000) - round(connector.read_at_s * 1000)
         # The monotonic clock began anew with this process; only the wall clock spans the gap.
-        outage_ms = self._time.wall_ms() - usage.at_ms
+        # If it has been set back since then, it may have been right at the start.
         running_ms = self._running_ms()
-        return outage_ms if running_ms <= outage_ms <= MAX_OUTAGE_MS else running_ms
+        gaps_ms = (self._time.wall_ms() - usage.at_ms, self._born_ms + running_ms - usage.at_ms)
+        return next((ms for ms in gaps_ms if running_ms <= ms <= MAX_OUTAGE_MS), running_ms)
 
     def _running_ms(self) -> int:
         return round((self._time.monotonic() - self._born_s) * 1000)

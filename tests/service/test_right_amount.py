@@ -161,3 +161,11 @@ def test_what_a_late_meter_adds_after_the_stop_is_recorded_and_not_billed(make_p
         "28.00",
         [],
     )
+
+
+def test_an_outage_is_billed_though_the_clock_is_set_back_after_it(make_pile, card):
+    site = make_pile(max_power_kw=60)
+    site.start(card)
+    site.restart(600)
+    site.clock.step_wall(-3_600_000)
+    assert site.stop(10_000, after_s=5)["energy_wh"] == 10_000
